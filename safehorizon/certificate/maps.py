@@ -1,0 +1,51 @@
+"""A transition's explicit form, derived exactly from the matrices as stored."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ..dynamics import active_disturbances, disturbance_box, pivots
+from ..system import Edge
+from .rational import Rational, solve
+
+
+class ExactMap(NamedTuple):
+    """``x+ = A x + B u + c + G w`` with ``|w_i| <= 1``.
+
+    `consistent` is false when E has dependent rows whose equations hold only up to rounding.
+    """
+
+    A: Rational
+    B: Rational
+    c: Rational
+    G: Rational
+    consistent: bool
+
+
+def exact_map(edge: Edge) -> ExactMap:
+    dynamics, E = edge.dynamics, edge.dynamics.E
+    n, m = edge.A.shape[1], edge.B.shape[1]
+    B = np.zeros((len(dynamics.A), m))
+    B[:, : dynamics.B.shape[1]] = dynamics.B
+    consistent = True
+    if E is None:
+        solved = Rational.of(np.column_stack([dynamics.A, B, dynamics.c, dynamics.G]))
+    else:
+        rows, determined, free = pivots(E)
+        right = Rational.of(np.column_stack([dynamics.A, B, dynamics.c, dynamics.G]))
+        chosen = np.zeros((E.shape[1], right.numerators.shape[1]))
+        chosen[free, n + m - len(free) + np.arange(len(free))] = 1.0
+        rest = right - Rational.of(E) @ Rational.of(chosen)
+        placed = Rational.of(np.eye(E.shape[1])[:, determined])
+        solved = Rational.of(chosen) + placed @ solve(Rational.of(E[np.ix_(rows, determined)]), rest[rows])
+        consistent = not np.count_nonzero((Rational.of(E) @ solved - right).numerators)
+    lower, upper = map(Rational.of, disturbance_box(dynamics))
+    half, G = Rational.of([Fraction(1, 2)]), solved[:, n + m + 1 :]
+    return ExactMap(
+        solved[:, :n],
+        solved[:, n : n + m],
+        solved[:, n + m] + G @ ((lower + upper) * half),
+        (G * (upper - lower) * half)[:, active_disturbances(dynamics)],
+        consistent,
+    )
