@@ -1,1 +1,6 @@
-"""."""
+"""The online stage: controllers that stay safe whatever their solver does."""
+
+from .controller import Controller, SafetyFilter
+from .result import StepResult
+
+__all__ = ["Controller", "SafetyFilter", "StepResult"]

@@ -1,1 +1,42 @@
-"""."""
+"""The library solvers, behind one small interface. Each is imported only when it is chosen."""
+
+from typing import Any, Protocol
+
+from ...errors import InputError
+from ..program import Program
+from ..result import Outcome
+
+__all__: list[str] = []
+
+
+class Backend(Protocol):
+    """Solves the program that it was made for, in whatever state that now is. Its word is never trusted."""
+
+    def solve(self, seconds: float) -> tuple[Outcome, Any]:
+        """Return the outcome and, with "solved", the program's z. `seconds` may be infinite."""
+
+    def reset(self) -> None:
+        """Forget everything learnt from earlier solves."""
+
+
+def make_backend(name: str, program: Program) -> Backend:
+    try:
+        if name == "clarabel":
+            from .clarabel_backend import ClarabelBackend
+
+            return ClarabelBackend(program)
+        if name == "ecos":
+            from .ecos_backend import EcosBackend
+
+            return EcosBackend(program)
+        if name == "osqp":
+            from .osqp_backend import OsqpBackend
+
+            return OsqpBackend(program)
+        from .reference import ReferenceBackend
+
+        return ReferenceBackend(program, mosek=name == "mosek")
+    except ImportError as error:
+        raise InputError(
+            "controller.backend", f"{name} is not installed ({error}); run: pip install {name}"
+        ) from None

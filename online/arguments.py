@@ -1,0 +1,58 @@
+"""The arguments of a step, checked. A wrong shape or name is an error; a wrong value is a status."""
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from .. import values
+from ..errors import InputError
+from ..values import Array
+from .tables import Tables
+
+
+def _floats(value: Any, key: str) -> Array:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "fiu":
+            return array.astype(np.float64, copy=False)
+    except ValueError:
+        pass
+    raise InputError(key, f"expected an array of real numbers, got {values.brief(value)}")
+
+
+def checked_vector(value: Any, key: str, length: int) -> Array:
+    """Accept a list, a row, a column, or a number where there is one entry."""
+    array = _floats(value, key)
+    if array.shape == (length,):
+        return array
+    if array.size != length or (array.ndim > 1 and max(array.shape) != length):
+        raise InputError(key, f"is {values.shape_text(array)}; this mode needs {length} entries")
+    return array.ravel()
+
+
+def checked_reference(value: Any, tables: Tables) -> Array:
+    """Return one state for all stages, (n,), or one for each, (horizon, n)."""
+    array = _floats(value, "reference")
+    if array.shape == (tables.horizon, tables.n):
+        return array
+    if array.size != tables.n:
+        expected = f"{tables.n} entries, or {tables.horizon}x{tables.n} for one state a step"
+        raise InputError("reference", f"is {values.shape_text(array)}; expected {expected}")
+    return array.ravel()
+
+
+def checked_signals(signals: Any, preview: int) -> tuple[str, ...]:
+    """Return the signals that a step uses. A lone string is one signal."""
+    if isinstance(signals, str):
+        signals = (signals,)
+    elif not isinstance(signals, list | tuple):
+        if not isinstance(signals, Sequence | np.ndarray):
+            raise InputError("signals", f"expected a list of signal names, got {values.brief(signals)}")
+        signals = tuple(islice(signals, preview))
+    if len(signals) < preview:
+        raise InputError(
+            "signals", f"has {len(signals)}, but the preview is {preview}; give that many, or lower `preview`"
+        )
+    return tuple(signals[:preview])

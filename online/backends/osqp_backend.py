@@ -1,0 +1,63 @@
+"""OSQP, for the quadratic programs: classical MPC and polytope sets."""
+
+import math
+from typing import Any
+
+import numpy as np
+import osqp
+
+from ...errors import InputError
+from ..program import Program
+from ..result import Outcome
+
+_STATUS = osqp.SolverStatus
+_OUTCOMES: dict[int, Outcome] = {
+    _STATUS.OSQP_SOLVED: "solved",
+    _STATUS.OSQP_SOLVED_INACCURATE: "solved",
+    _STATUS.OSQP_PRIMAL_INFEASIBLE: "infeasible",
+    _STATUS.OSQP_PRIMAL_INFEASIBLE_INACCURATE: "infeasible",
+    _STATUS.OSQP_MAX_ITER_REACHED: "iteration_limit",
+    _STATUS.OSQP_TIME_LIMIT_REACHED: "deadline",
+}
+_SETTINGS = {"verbose": False, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000, "polishing": True}
+
+
+class OsqpBackend:
+    def __init__(self, program: Program) -> None:
+        if program.cones:
+            raise InputError(
+                "controller.backend",
+                "osqp solves quadratic programs only, and membership of an ellipsoid is a second-order cone; "
+                'choose another back end, or sets with method = "polytope"',
+            )
+        self._program, self._lower = program, np.full(len(program.b), -np.inf)
+        self.own_time = 0.0
+        self.reset()
+
+    def reset(self) -> None:
+        self._revision = -1
+
+    def solve(self, seconds: float) -> tuple[Outcome, Any]:
+        program = self._program
+        self._lower[: program.equalities] = program.b[: program.equalities]
+        if self._revision < 0:
+            self._solver = osqp.OSQP()
+            self._solver.setup(
+                program.P.copy(), program.q, program.A.copy(), self._lower, program.b, **_SETTINGS
+            )
+        else:
+            if program.revision != self._revision:
+                self._solver.update(Px=program.P.data.copy(), Ax=program.A.data.copy())
+            self._solver.update(q=program.q, l=self._lower, u=program.b)
+        self._revision = program.revision
+        if seconds < math.inf:
+            self._solver.update_settings(time_limit=seconds)
+        solution = self._solver.solve(raise_error=False)
+        self.own_time = solution.info.solve_time + solution.info.polish_time
+        if solution.info.status_val == _STATUS.OSQP_SIGINT:
+            raise KeyboardInterrupt
+        outcome = _OUTCOMES.get(solution.info.status_val, "error")
+        if outcome != "solved":
+            # The next solve would be warm-started from this wreck.
+            self.reset()
+        return outcome, solution.x
