@@ -1,1 +1,5 @@
-"""."""
+"""The offline stage: computes controlled invariant sets. docs/method.md describes the methods."""
+
+from .compute import compute_sets
+
+__all__ = ["compute_sets"]
