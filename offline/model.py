@@ -22,6 +22,9 @@ class Frame(NamedTuple):
     def compose(self, inner: "Frame") -> "Frame":
         return Frame(self.origin + self.axes @ inner.origin, self.axes @ inner.axes)
 
+    def points(self, coordinates: Array) -> Array:
+        return self.origin + coordinates @ self.axes.T
+
     def coordinates(self, points: Array) -> Array:
         return np.asarray(np.linalg.solve(self.axes, (points - self.origin).T).T)
 
@@ -68,6 +71,7 @@ class Step:
     c: Array
     G: Array
     allowed: Rows
+    bounded: bool
     inputs: Frame
 
 
@@ -102,7 +106,7 @@ class Model:
             A, B = back @ step.A @ source.axes, back @ step.B @ inputs.axes
             allowed = step.allowed.seen_from(inputs)
             steps.append(
-                Step(step.edge, step.source, step.target, A, B, back @ drift, back @ step.G, allowed, inputs)
+                replace(step, A=A, B=B, c=back @ drift, G=back @ step.G, allowed=allowed, inputs=inputs)
             )
         return Model(nodes, steps)
 
@@ -134,12 +138,13 @@ def _rows(polytope: Polytope, scale: Array) -> Rows:
 
 def _step(edge: Edge, source: int, target: int, target_scale: Array) -> Step:
     shift, scale = unit_box(edge.input)
+    bounded = bool(np.isfinite(scale).all())
     effect = np.linalg.norm(edge.B / target_scale[:, None], axis=0)
     scale = np.where(np.isnan(scale), 1 / np.where(effect > 0, effect, 1.0), scale)
     inputs = Frame(shift, np.diag(scale)[:, scale > 0])
     allowed = _rows(edge.input, scale).seen_from(inputs)
     B, c = edge.B @ inputs.axes, edge.c + edge.B @ shift
-    return Step(edge, source, target, edge.A, B, c, edge.G, allowed, inputs)
+    return Step(edge, source, target, edge.A, B, c, edge.G, allowed, bounded, inputs)
 
 
 def _completed_scales(system: System, number: dict[str, int], scales: list[Array]) -> list[Array]:
