@@ -1,6 +1,7 @@
 """Clarabel, set up once and updated in place."""
 
 import math
+from time import perf_counter
 from typing import Any
 
 import clarabel
@@ -28,17 +29,18 @@ class ClarabelBackend:
         self._settings.presolve_enable = self._settings.chordal_decomposition_enable = False
         self._settings.equilibrate_enable = False
         self._settings.max_threads = 1
-        self.own_time = 0.0
         self.reset()
 
     def reset(self) -> None:
-        program = self._program
+        program, began = self._program, perf_counter()
         cones = [clarabel.ZeroConeT(program.equalities), clarabel.NonnegativeConeT(program.inequalities)]
         cones += [clarabel.SecondOrderConeT(program.tables.n + 1)] * program.cones
         self._solver = clarabel.DefaultSolver(
             program.P, program.q, program.A, program.b, cones, self._settings
         )
         self._revision, self._cost_revision = program.revision, program.cost_revision
+        # Clarabel's clock starts each solve at its setup time plus a little for every earlier solve.
+        self._head_start = perf_counter() - began
 
     def solve(self, seconds: float) -> tuple[Outcome, Any]:
         # Clarabel reads lists several times faster than arrays.
@@ -51,10 +53,11 @@ class ClarabelBackend:
         if program.cost_revision != self._cost_revision:
             changes["q"] = program.q.tolist()
         if seconds < math.inf:
-            self._settings.time_limit = seconds
+            self._settings.time_limit = self._head_start + seconds
             changes["settings"] = self._settings
         self._solver.update(**changes)
         self._revision, self._cost_revision = program.revision, program.cost_revision
+        began = perf_counter()
         solution = self._solver.solve()
-        self.own_time = solution.solve_time
+        self._head_start = max(solution.solve_time - (perf_counter() - began), 0.0)
         return _OUTCOMES.get(str(solution.status), "error"), solution.x

@@ -61,7 +61,6 @@ class EcosBackend:
         self._sources = [matrix.data.astype(np.intp) - 1 for matrix in self._matrices]
         for matrix in self._matrices:
             matrix.indices, matrix.indptr = matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)
-        self.own_time = 0.0
         self.reset()
 
     def reset(self) -> None:
@@ -78,7 +77,7 @@ class EcosBackend:
         A.data, G.data, room = self._values[0].copy(), self._values[1].copy(), self._room.copy()
         b, h = room[: program.equalities], room[program.equalities :]
         solution = ecos.solve(self._cost.copy(), G, h, self._cones, A, b, verbose=False)
-        flag, self.own_time = solution["info"]["exitFlag"], solution["info"]["timing"]["runtime"]
+        flag = solution["info"]["exitFlag"]
         if flag == _INTERRUPTED:
             raise KeyboardInterrupt
         return _OUTCOMES.get(flag, "error"), solution["x"][: len(program.q)]

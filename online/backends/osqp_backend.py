@@ -19,7 +19,15 @@ _OUTCOMES: dict[int, Outcome] = {
     _STATUS.OSQP_MAX_ITER_REACHED: "iteration_limit",
     _STATUS.OSQP_TIME_LIMIT_REACHED: "deadline",
 }
-_SETTINGS = {"verbose": False, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000, "polishing": True}
+# The residuals must end below the back-off. On nearly linear costs that takes many iterations.
+_SETTINGS = {
+    "verbose": False,
+    "eps_abs": 1e-8,
+    "eps_rel": 1e-8,
+    "check_dualgap": False,
+    "max_iter": 200_000,
+    "polishing": True,
+}
 
 
 class OsqpBackend:
@@ -31,7 +39,6 @@ class OsqpBackend:
                 'choose another back end, or sets with method = "polytope"',
             )
         self._program, self._lower = program, np.full(len(program.b), -np.inf)
-        self.own_time = 0.0
         self.reset()
 
     def reset(self) -> None:
@@ -53,7 +60,6 @@ class OsqpBackend:
         if seconds < math.inf:
             self._solver.update_settings(time_limit=seconds)
         solution = self._solver.solve(raise_error=False)
-        self.own_time = solution.info.solve_time + solution.info.polish_time
         if solution.info.status_val == _STATUS.OSQP_SIGINT:
             raise KeyboardInterrupt
         outcome = _OUTCOMES.get(solution.info.status_val, "error")
