@@ -1,0 +1,32 @@
+"""The native core. Everything else about the package is in pyproject.toml."""
+
+from glob import glob
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+
+class BuildCore(build_ext):
+    def build_extension(self, extension: Extension) -> None:
+        # No -march=native, since a wheel must be portable, and no -ffast-math, since the check relies on NaN.
+        if self.compiler.compiler_type == "msvc":
+            extension.extra_compile_args = ["/std:c11"]
+        else:
+            flags = "-O3 -g0 -ffp-contract=fast -fno-math-errno -fno-wrapv -fno-tree-vectorize -fvisibility=hidden"
+            extension.extra_compile_args = flags.split()
+            extension.libraries = ["m"]
+        super().build_extension(extension)
+
+
+setup(
+    ext_modules=[
+        Extension(
+            "safehorizon.online._native",
+            ["online/core/python/module.c", "online/core/python/avx2.c"],
+            depends=sorted(glob("online/core/*/*.[ch]")),
+            # Without a compiler the install goes on, and the controller uses Clarabel.
+            optional=True,
+        )
+    ],
+    cmdclass={"build_ext": BuildCore},
+)
