@@ -45,12 +45,22 @@ class Cost:
                 )
         return cls(**arrays)
 
-    def of_step(self, applied: Array, reached: Array, reference: Array) -> float:
-        """Return one step's cost, without the terminal weight."""
-        n, m = len(reached), min(len(applied), len(self.input_linear))
-        dx, du = reached - reference[:n], applied[:m] - self.input_reference[:m]
-        of_state = dx @ self.state_weight[:n, :n] @ dx + self.state_linear[:n] @ reached
-        return float(of_state + du @ self.input_weight[:m, :m] @ du + self.input_linear[:m] @ applied[:m])
+    def total(self, reached: Array, applied: Array, references: Mapping[int, Array]) -> float:
+        """Sum the cost of a run's steps, without the terminal weight. NaN marks what a mode lacks."""
+        dx = np.nan_to_num(reached - reference_by_step(self, references, len(reached)))
+        du = np.nan_to_num(applied - self.input_reference)
+        quadratic = np.sum(dx @ self.state_weight * dx) + np.sum(du @ self.input_weight * du)
+        return float(
+            quadratic + np.nansum(reached * self.state_linear) + np.nansum(applied * self.input_linear)
+        )
+
+
+def reference_by_step(cost: Cost, changes: Mapping[int, Array], steps: int) -> Array:
+    """Return the state reference of each step, given the steps at which it changes."""
+    references = np.tile(cost.state_reference, (steps, 1))
+    for step in sorted(changes):
+        references[step:] = changes[step]
+    return references
 
 
 def by_name(value: Any, key: str, names: Sequence[str]) -> Array:

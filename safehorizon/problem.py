@@ -9,6 +9,7 @@ from .immutable import Immutable
 from .options import ControllerOptions, SetsOptions, updated
 from .scenario import Scenario
 from .system import System, edges_of
+from .system_tables import first_difference
 
 
 class Problem(Immutable):
@@ -93,6 +94,16 @@ def sets_options(problem: Problem, changes: Mapping[str, Any]) -> SetsOptions:
 
 def controller_options(problem: Problem, changes: Mapping[str, Any]) -> ControllerOptions:
     return updated(problem._controller, changes, "controller").checked(problem.system)
+
+
+def plant_caveat(problem: Problem) -> str:
+    """Return a warning if the plant is not the model that the sets are proved for."""
+    key = first_difference(problem.system, problem.plant)
+    return f"The plant differs from the model (at {key}), so the guarantee does not apply." if key else ""
+
+
+def optional_scenario(problem: Problem) -> Scenario | None:
+    return problem._scenario
 
 
 def scenario_of(problem: Problem) -> Scenario:

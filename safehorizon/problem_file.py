@@ -7,13 +7,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from . import values
 from .errors import InputError, located, unknown
-from .files import PathName, read_text
+from .files import PathName, read_text, write_file
 from .matrix_files import REFERENCE, read_matrix
 from .problem import Problem
 from .system import System
-from .system_tables import SYSTEM_TABLES, system_from_tables
+from .system_tables import SYSTEM_TABLES, system_from_tables, system_to_tables
 
 VERSION = 1
 _TABLES = ("version", "truck", *SYSTEM_TABLES, "sets", "controller", "scenario", "plant")
@@ -57,6 +59,32 @@ def varied(problem: Problem, overrides: Mapping[str, Any]) -> Problem:
     """Return a problem that came from a file, with some more keys overridden."""
     with located(file=problem._file):
         return _from_document(_overridden(problem._document or {}, overrides.items()), problem._file)
+
+
+def truck_notice(problem: Problem) -> int | None:
+    """Return the notice in steps, if the problem's file has a [truck] table."""
+    if "truck" not in (problem._document or {}):
+        return None
+    return sum(mode.startswith("a") for mode in problem.system.modes)
+
+
+def save_problem(problem: Problem, scenario: Mapping[str, Any], path: PathName, comment: str) -> None:
+    """Write the problem, with another scenario, as a file that needs no other."""
+    document = dict(problem._document or system_to_tables(problem.system))
+    if problem._document is None:
+        document |= {"sets": vars(problem._sets), "controller": vars(problem._controller)}
+        if problem.plant is not problem.system:
+            document["plant"] = {"dynamics": system_to_tables(problem.plant)["dynamics"]}
+    heading = "".join(f"# {''.join(filter(str.isprintable, line))}\n" for line in comment.splitlines())
+    write_file(path, f"{heading}\n{tomli_w.dumps(_plain(document | {'scenario': scenario}))}")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def parse_override(text: str) -> tuple[str, Any]:

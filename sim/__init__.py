@@ -1,1 +1,36 @@
-"""."""
+"""The simulator: closed loops, studies and plots."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .campaign import StressCounts, StressResult, stress
+from .closed_loop import simulate
+from .run import Failure, Run
+from .sweep import BenchResult, BenchRow, bench
+
+if TYPE_CHECKING:
+    from .run_plots import plot_runs
+    from .set_plots import plot_sets
+
+__all__ = [
+    "BenchResult",
+    "BenchRow",
+    "Failure",
+    "Run",
+    "StressCounts",
+    "StressResult",
+    "bench",
+    "plot_runs",
+    "plot_sets",
+    "simulate",
+    "stress",
+]
+
+# Importing matplotlib takes longer than most simulations, so the plots load on first use.
+_PLOT_MODULES = {"plot_runs": ".run_plots", "plot_sets": ".set_plots"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PLOT_MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_PLOT_MODULES[name], __name__), name)

@@ -1,0 +1,197 @@
+"""What each command does. Each returns its exit status."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, located
+from ..files import check_writable, write_file
+from ..geometry import Ellipsoid
+from ..problem import Problem, file_of, plant_caveat, scenario_of
+from ..problem_file import example_path, load_problem, parse_override, truck_notice
+from ..sets import InvariantSets
+from ..sets_file import load_sets
+
+_MODES_LISTED = 12
+
+
+def _progress() -> bool:
+    return sys.stderr.isatty()
+
+
+def _problem(arguments: Namespace, *outputs: Path | None) -> Problem:
+    """Read the problem, and refuse output files that cannot be written or would replace an input."""
+    inputs = [Path(name).resolve() for name in (arguments.problem, getattr(arguments, "sets", None)) if name]
+    for path in filter(None, outputs):
+        check_writable(path)
+        if path.resolve() in inputs:
+            raise InputError("", "is also an input of this command, and would be lost", path)
+    return load_problem(arguments.problem, dict(map(parse_override, arguments.overrides)))
+
+
+def _given_sets(arguments: Namespace, problem: Problem) -> InvariantSets | None:
+    return None if getattr(arguments, "sets", None) is None else load_sets(arguments.sets, problem)
+
+
+def _sets(arguments: Namespace, problem: Problem) -> InvariantSets:
+    if given := _given_sets(arguments, problem):
+        return given
+    from ..offline import compute_sets
+
+    with located(file=file_of(problem)):
+        return compute_sets(problem, progress=_progress())
+
+
+def _summary(sets: InvariantSets) -> str:
+    system = sets.system
+    kind = "ellipsoid" if isinstance(sets[next(iter(system.modes))], Ellipsoid) else "polytope"
+    proof = "exact" if sets.certificate == "exact" else "marginal (holds only within a relative 1e-9)"
+    counts = ((len(system.modes), kind), (len(system.transitions), "transition"))
+    counted = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for count, noun in counts)
+    return f"{counted}; mean size {sets.mean_size:.6g}; certificate: {proof}"
+
+
+def demo(arguments: Namespace) -> int:
+    check_writable(arguments.output, folder=True)
+    from ..sim.truck_studies import comparison, comparison_table, save_run_figures
+
+    print("A truck with one trailer drives for 60 s. From 30 s on, its speed limit is 15.6 m/s.", flush=True)
+    found, runs = comparison(_progress())
+    print(f"Sets: {_summary(found)}\n\n{comparison_table(runs)}\n")
+    print("Plots:", *save_run_figures(runs, arguments.output))
+    return int(any(run.failure for (kind, _), run in runs.items() if kind == "safe"))
+
+
+def new(arguments: Namespace) -> int:
+    text = example_path(arguments.name).read_text(encoding="utf-8")
+    if arguments.output is None:
+        print(text, end="")
+        return 0
+    if arguments.output.exists():
+        raise InputError("", "already exists; choose another name", arguments.output)
+    write_file(arguments.output, text)
+    print(f"Wrote {arguments.output}. Next: safehorizon simulate {arguments.output}")
+    return 0
+
+
+def sets(arguments: Namespace) -> int:
+    found = _sets(arguments, _problem(arguments, arguments.output))
+    found.save(arguments.output)
+    print(_summary(found))
+    if 1 < len(found.system.modes) <= _MODES_LISTED:
+        print("Sizes:", ", ".join(f"{mode} {found[mode].size:.4g}" for mode in found.system.modes))
+    print(f"Wrote {arguments.output}")
+    return 0
+
+
+def verify(arguments: Namespace) -> int:
+    print(f"{arguments.sets}: invariant; {_summary(load_sets(arguments.sets))}")
+    return 0
+
+
+def simulate(arguments: Namespace) -> int:
+    problem = _problem(arguments, arguments.csv, arguments.plot)
+    scenario_of(problem)
+    from .. import sim
+    from ..sim.run import distance
+
+    if arguments.plot:
+        from ..sim.drawing import image_format, save_figure
+
+        image_format(arguments.plot)
+    found = None if arguments.unsafe else _sets(arguments, problem)
+    run = sim.simulate(problem, found, keep_going=arguments.keep_going)
+    if arguments.csv:
+        run.save_csv(arguments.csv)
+    if arguments.plot:
+        save_figure(sim.plot_runs(run), arguments.plot)
+
+    print(f"{run.label}: {run.failure or f'kept every constraint for {run.times[-1]:g} s'}")
+    if len(run.inputs):
+        covered = f"distance {distance(run):.2f} m; " if truck_notice(problem) else ""
+        print(f"{len(run.inputs)} steps, {run.fallbacks} fallbacks; {covered}objective {run.objective:.6g}")
+        median, worst = 1e3 * np.percentile(run.step_times, [50, 100])
+        print(f"step time: median {median:.3f} ms, worst {worst:.3f} ms")
+    if caveat := plant_caveat(problem):
+        print(caveat)
+    return int(run.failure is not None)
+
+
+def bench(arguments: Namespace) -> int:
+    check_writable(arguments.output, folder=True)
+    problem = _problem(arguments)
+    from .. import sim
+
+    result = sim.bench(
+        problem,
+        arguments.horizons,
+        _given_sets(arguments, problem),
+        notices=arguments.notices,
+        workers=arguments.workers,
+        scheduler=arguments.scheduler,
+        progress=_progress(),
+    )
+    result.save(arguments.output)
+    print(f"{result}\n\nWrote {arguments.output / 'results.csv'} and {arguments.output / 'report.html'}")
+    # That classical MPC fails is a finding; only a failure of safe MPC is a no.
+    return int(any(row.run.failure for row in result.rows if row.controller != "classical"))
+
+
+def stress(arguments: Namespace) -> int:
+    check_writable(arguments.output, folder=True)
+    problem = _problem(arguments)
+    from .. import sim
+
+    result = sim.stress(
+        problem,
+        arguments.runs,
+        _given_sets(arguments, problem),
+        steps=arguments.steps,
+        seed=arguments.seed,
+        keep=arguments.keep,
+        workers=arguments.workers,
+        scheduler=arguments.scheduler,
+        progress=_progress(),
+    )
+    paths = result.save(arguments.output)
+    print(result)
+    if paths:
+        failed = result.safe.failed_runs + result.classical.failed_runs
+        print(f"\nSaved {len(paths)} of {failed} failing runs in {arguments.output}, ready to replay.")
+    return int(result.safe.failed_runs > 0)
+
+
+def plot(arguments: Namespace) -> int:
+    problem = _problem(arguments, arguments.output)
+    from .. import sim
+    from ..sim.drawing import image_format, save_figure
+
+    image_format(arguments.output)
+    found = _sets(arguments, problem)
+    run = sim.simulate(problem, found) if arguments.run else None
+    save_figure(sim.plot_sets(found, arguments.axes, modes=arguments.modes, run=run), arguments.output)
+    print(f"Wrote {arguments.output}")
+    return 0
+
+
+def figures(arguments: Namespace) -> int:
+    check_writable(arguments.output, folder=True)
+    from ..sim.truck_studies import save_paper_figures
+
+    for path in save_paper_figures(arguments.output, arguments.trailers, _progress()):
+        print(f"Wrote {path}", flush=True)
+    return 0
+
+
+def export(arguments: Namespace) -> int:
+    check_writable(arguments.output, folder=True)
+    problem = _problem(arguments)
+    from ..online import Controller
+    from ..online.export import export_c
+
+    controller = Controller(problem, _sets(arguments, problem))
+    export_c(controller, arguments.output, name=arguments.name or Path(arguments.problem).stem)
+    print(f"Wrote {arguments.output}. Build it with: make -C {arguments.output}")
+    return 0

@@ -1,0 +1,172 @@
+"""The commands' arguments and help."""
+
+import argparse
+import re
+from pathlib import Path
+
+from .. import __version__, limits
+
+_EXIT_CODES = """exit status:
+  0  done
+  1  the answer is no: no sets found, a check failed, or a run failed
+  2  bad input"""
+
+
+def _counts(text: str) -> list[int]:
+    counts: list[int] = []
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
+        if not found:
+            raise argparse.ArgumentTypeError(
+                f"expected numbers and ranges such as 1-40 or 3,8,23, got {text!r}"
+            )
+        first, last = int(found[1]), int(found[2] or found[1])
+        if not 1 <= first <= last <= limits.HORIZON:
+            raise argparse.ArgumentTypeError(
+                f"{part.strip()} must rise, from at least 1 to the limit of {limits.HORIZON}"
+            )
+        counts += range(first, last + 1)
+    return counts
+
+
+def _notices(text: str) -> list[int] | str:
+    return text if text == "horizon" else _counts(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="safehorizon",
+        description="Model-predictive control with certified invariant sets. Try: safehorizon demo",
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"safehorizon {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, example: str, *, problem: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example:\n  safehorizon {name} {example}\n\n{_EXIT_CODES}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        if problem:
+            sub.add_argument(
+                "problem", metavar="PROBLEM", help="a problem file; `safehorizon new` writes one"
+            )
+            sub.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                dest="overrides",
+                metavar="TABLE.KEY=VALUE",
+                help="override a key of the problem file; repeatable; a bare word is a string",
+            )
+        if problem and name != "sets":
+            sub.add_argument("--sets", metavar="SETS.json", help="use these sets instead of computing them")
+        return sub
+
+    def output(sub: argparse.ArgumentParser, metavar: str, summary: str, default: str | None = None) -> None:
+        summary += f" (default: {default})" if default else ""
+        sub.add_argument(
+            "-o", "--output", type=Path, required=not default, default=default, metavar=metavar, help=summary
+        )
+
+    def parallel(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument("--workers", type=int, metavar="N", help="processes to use (default: all cores)")
+        sub.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+
+    sub = command("demo", "compare safe and classical MPC on the truck", "-o plots", problem=False)
+    output(sub, "DIR", "the folder for the plots", "safehorizon-demo")
+
+    sub = command("new", "write a commented problem file to start from", "-o plant.toml", problem=False)
+    sub.add_argument(
+        "name",
+        nargs="?",
+        default="starter",
+        metavar="NAME",
+        help="starter (default), truck, truck-grade, lane-keeping or actuator-failure",
+    )
+    sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a new file (default: print it)")
+
+    sub = command(
+        "sets",
+        "compute invariant sets, prove them and save them",
+        "truck.toml --set truck.trailers=3 -o sets.json",
+    )
+    output(sub, "SETS.json", "the sets file, written only on success")
+
+    sub = command(
+        "verify",
+        "prove a sets file again, in exact arithmetic and with no solver",
+        "sets.json",
+        problem=False,
+    )
+    sub.add_argument("sets", metavar="SETS.json", help="a file written by `safehorizon sets`")
+
+    sub = command(
+        "simulate", "run the scenario in closed loop", "truck.toml --set controller.horizon=8 --csv run.csv"
+    )
+    sub.add_argument("--unsafe", action="store_true", help="use classical MPC, with no sets")
+    sub.add_argument(
+        "--csv", type=Path, metavar="RUN.csv", help="write a row for each instant, up to any failure"
+    )
+    sub.add_argument("--plot", type=Path, metavar="IMAGE", help="plot the run (.png, .svg or .pdf)")
+    sub.add_argument(
+        "--keep-going", action="store_true", help="with no plan, apply the best effort until a breach"
+    )
+
+    sub = command("bench", "sweep horizons for classical and safe MPC", "truck.toml --horizons 1-40 -o study")
+    sub.add_argument("--horizons", type=_counts, required=True, metavar="LIST", help="such as 1-40 or 3,8,23")
+    sub.add_argument(
+        "--notices",
+        type=_notices,
+        metavar="LIST",
+        help="also sweep the truck's notice; `horizon` makes the two equal",
+    )
+    output(sub, "DIR", "the folder for results.csv and report.html")
+    parallel(sub)
+
+    sub = command(
+        "stress", "try to break the guarantee with random and hostile runs", "truck.toml --runs 1000"
+    )
+    sub.add_argument("--runs", type=int, required=True, metavar="N", help="the number of closed loops")
+    sub.add_argument(
+        "--steps", type=int, metavar="N", help="steps in a run (default: the scenario's, or 150)"
+    )
+    sub.add_argument("--seed", type=int, default=0, metavar="N", help="picks the runs (default: 0)")
+    sub.add_argument(
+        "--keep",
+        type=int,
+        default=20,
+        metavar="N",
+        help="failing runs to save for each controller (default: 20)",
+    )
+    output(sub, "DIR", "the folder for failing runs", "safehorizon-stress")
+    parallel(sub)
+
+    sub = command(
+        "plot",
+        "draw a projection of the sets inside their safe sets",
+        "truck.toml --axes v0 d1 --run -o sets.png",
+    )
+    sub.add_argument(
+        "--axes", nargs=2, metavar=("X", "Y"), help="two states or inputs (default: the first two)"
+    )
+    sub.add_argument("--modes", nargs="+", metavar="MODE", help="the modes to draw (default: up to twelve)")
+    sub.add_argument("--run", action="store_true", help="draw the scenario's closed loop on top")
+    output(sub, "IMAGE", "a .png, .svg or .pdf file")
+
+    sub = command("figures", "redraw the four result figures of the paper", "--trailers 3", problem=False)
+    sub.add_argument("--trailers", type=int, default=10, metavar="N", help="the most trailers (default: 10)")
+    output(sub, "DIR", "the folder for the figures", "safehorizon-figures")
+
+    sub = command("export", "write the controller as a self-contained C folder", "truck.toml -o controller")
+    sub.add_argument(
+        "--name", metavar="PREFIX", help="the prefix of the C names (default: from the file's name)"
+    )
+    output(sub, "DIR", "the folder to write; `make` there builds it")
+    return parser
