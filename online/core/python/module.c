@@ -4,6 +4,9 @@
 
 #include "variants.h"
 
+#if !SH_HAS_AVX2_COPY
+#define SH_SPECIALISE_SMALL_SIZES
+#endif
 #include "../src/core.c"
 #include "fields.c"
 

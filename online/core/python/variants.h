@@ -3,7 +3,6 @@
 #define SH_VARIANTS_H
 
 #define SH_API static inline
-#define SH_SPECIALISE_SMALL_SIZES
 
 #if defined(__x86_64__) && defined(__GNUC__) && !defined(__clang__) && !defined(_WIN32)
 #define SH_HAS_AVX2_COPY 1

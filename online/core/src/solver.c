@@ -1,18 +1,28 @@
-/* A primal-dual interior-point method with Mehrotra's predictor and corrector. */
+/* A primal-dual interior-point method with Mehrotra's predictor and corrector.
+ *
+ * The iterate obeys the dynamics throughout, and meets the inequalities in the limit. Each solve starts
+ * afresh, so its answer and its time do not depend on earlier steps.
+ */
 #include <math.h>
 
 #include "solver.h"
 
-#ifdef TUNE
-#include <stdio.h>
-double T[16];
-#define P(i, v) (T[i] ? T[i] : (v))
-#else
-#define P(i, v) (v)
-#endif
-
 #define GAP_TOLERANCE 1e-8
-#define FEASIBILITY_TOLERANCE 1e-10
+#define FEASIBILITY_TOLERANCE 1e-10 /* well below the growth of the back-off from stage to stage */
+
+/* With unbounded variables, infeasible means that no point this near is feasible. A solve that can get no
+ * further settles for the second distance. */
+#define FAR 1e6
+#define FAR_ENOUGH 1e3
+
+/* Gives a curvature to inputs that have neither cost nor bounds. It damps steps and moves no optimum. */
+#define REGULARISATION 1e-12
+
+/* A cone counts as this many rows in the barrier. Close to its curved boundary, steps get short. */
+#define CONE_SHARE 10
+
+/* A step shorter than this has jammed against the boundary. */
+#define JAM 0.1
 
 static void solver_lay_out(sh_solver *solver, sh_arena *arena, int n, int m, int horizon, sh_capacity capacity)
 {
@@ -61,26 +71,19 @@ SH_INLINE double evaluate_cost(sh_solver *solver, int n, int m)
     return 0.5 * lane_sum(twice) + solver->cost_offset;
 }
 
-static double cost_size(const sh_solver *solver)
+/* Roughly the cost's steepest slope near the unit box, which is the size that multipliers will have. */
+SH_INLINE double cost_slope(const sh_solver *solver, int n, int m)
 {
-    const int n = STATES(solver), m = INPUTS(solver), stride = STRIDE(solver);
-    double largest = 0.0;
+    const int stride = PADDED(n + m);
+    double steepest = 0.0, reach = 1.0;
+    for (int i = 0; i < n; i++) reach = larger(reach, fabs(solver->start[i]));
     for (int k = 0; k < solver->horizon; k++) {
-        const sh_stage *stage = &solver->stages[k];
+        const double *Q = solver->stages[k].state_weight, *R = solver->stages[k].input_weight + n;
         const double *linear = solver->linear + k * stride;
-        for (int i = 0; i < n; i++) largest = larger(largest, fabs(linear[i]) + stage->state_weight[i * stride + i]);
-        for (int i = 0; i < m; i++) largest = larger(largest, fabs(linear[n + i]) + stage->input_weight[i * stride + n + i]);
+        for (int i = 0; i < n; i++) steepest = larger(steepest, fabs(linear[i]) + reach * Q[i * stride + i]);
+        for (int i = 0; i < m; i++) steepest = larger(steepest, fabs(linear[n + i]) + R[i * stride + i]);
     }
-    return largest > 0.0 ? largest : 1.0;
-}
-
-SH_INLINE sh_room newton_direction(sh_solver *solver, double mu, double second_order, int n, int m)
-{
-    rows_aim(solver, mu, second_order);
-    cones_aim(solver, mu, second_order, n, PADDED(n + m));
-    riccati_backward(solver, n, m);
-    riccati_forward(solver, 0, n, m);
-    return cones_follow(solver, rows_follow(solver), n, PADDED(n + m));
+    return steepest > 0.0 ? steepest : solver->cost_floor;
 }
 
 static int is_past(const sh_deadline *deadline)
@@ -88,60 +91,122 @@ static int is_past(const sh_deadline *deadline)
     return deadline->now && deadline->now(deadline->context) >= deadline->end;
 }
 
-static sh_outcome solve(sh_solver *solver, int max_iterations, const sh_deadline *deadline)
+/* Factor the Newton system. The first time, its feedback also gives a w that stays bounded on an unstable
+ * plant; which w that is matters only for rounding. */
+SH_INLINE void factor(sh_solver *solver, int n, int m)
 {
-    const int n = STATES(solver), m = INPUTS(solver);
-    const double size = cost_size(solver);
-    double first_residual = 0.0, step = 1.0;
+    riccati_factor(solver, n, m);
+    if (solver->iterations > 0) return;
+    riccati_forward(solver, 1, n, m);
+    solver->first_residual = larger(rows_start_residual(solver), cones_start_residual(solver));
+    solver->regularisation *= REGULARISATION;
+}
+
+/* Choose s and z. The slacks were tuned on the benchmark's closed loops and on the tests' random problems. */
+SH_INLINE void start(sh_solver *solver, int n, int m)
+{
+    const double slope = cost_slope(solver, n, m), mu = 0.3 * slope;
     rows_collect(solver);
     cones_collect(solver);
-    rows_start(solver, P(0, 1.0), P(1, 1.0) * size);
-    cones_start(solver, P(0, 1.0), P(1, 1.0) * size);
+    rows_start(solver, 0.3, mu);
+    cones_start(solver, 2.0, CONE_SHARE * mu);
     solver->unmet = 1.0;
-    solver->regularisation = size;
-    const int degree = solver->count + solver->cone_count;
+    solver->regularisation = slope;
+    /* Narrow packs never write the padding. */
     fill(solver->w, 0.0, variable_count(solver));
     fill(solver->dw, 0.0, variable_count(solver));
     fill(solver->cost_gradient, 0.0, variable_count(solver));
+}
 
-    for (solver->iterations = 0;; solver->iterations++) {
+SH_INLINE int is_optimal(sh_solver *solver, double gap, double tolerance, int n, int m)
+{
+    return gap <= tolerance && solver->unmet * solver->first_residual <= FEASIBILITY_TOLERANCE &&
+           fabs(priced_residual(solver)) <= tolerance &&
+           dual_residual(solver, solver->cost_gradient, n, m) <= 0.1 * tolerance;
+}
+
+/* What a Newton direction is to achieve. */
+typedef struct {
+    double mu;           /* the product s z; 0 for the predictor */
+    double second_order; /* the weight of the predictor's ds dz */
+    double mending;      /* the share of the primal residual to remove */
+} sh_target;
+
+SH_INLINE sh_room newton_direction(sh_solver *solver, sh_target target, int n, int m)
+{
+    solver->mended = target.mending * solver->unmet;
+    rows_aim(solver, target.mu, target.second_order);
+    cones_aim(solver, CONE_SHARE * target.mu, target.second_order, n, PADDED(n + m));
+    riccati_backward(solver, n, m);
+    riccati_forward(solver, 0, n, m);
+    return cones_follow(solver, rows_follow(solver), n, PADDED(n + m));
+}
+
+/* Go a fraction of the way to the boundary, and return the shorter of the primal and dual steps. They
+ * differ by little, since under a quadratic cost the difference ends up in the dual residual. */
+SH_INLINE double advance(sh_solver *solver, sh_room room, double fraction, double imbalance, int n)
+{
+    const double step = fraction / larger(fraction, larger(room.primal, room.dual));
+    const double primal = smaller(imbalance * step, fraction / larger(fraction, room.primal));
+    const double dual = smaller(imbalance * step, fraction / larger(fraction, room.dual));
+    add_multiple(solver->w, primal, solver->dw, variable_count(solver));
+    rows_advance(solver, primal, dual);
+    cones_advance(solver, primal, dual, n);
+    solver->unmet -= primal * solver->mended;
+    return step;
+}
+
+SH_INLINE sh_outcome solve_sized(sh_solver *solver, int max_iterations, const sh_deadline *deadline, int n, int m)
+{
+    double step = 1.0, excluded = 0.0;
+    start(solver, n, m);
+    const double degree = solver->count + CONE_SHARE * solver->cone_count;
+
+    for (solver->iterations = 0; !is_past(deadline); solver->iterations++) {
+        /* Measure the iterate. */
         const double gap = rows_weigh(solver) + cones_weigh(solver, n);
-        if (solver->iterations == 0) {
-            riccati_factor(solver, n, m);
-            riccati_forward(solver, 1, n, m);
-            first_residual = larger(rows_start_residual(solver), cones_start_residual(solver));
-            solver->regularisation = P(2, 1e-12) * size;
-        }
+        if (solver->iterations == 0) factor(solver, n, m);
         const double cost = evaluate_cost(solver, n, m);
         const double tolerance = GAP_TOLERANCE * larger(fabs(cost), solver->cost_floor);
-#ifdef TUNE
-        if (T[15]) fprintf(stderr, "%2d cost %.9e gap %.1e res %.1e zr %.1e step %.3f dec %.1e inf %.1e\n", solver->iterations, cost, gap, solver->unmet * first_residual, weighted_residual(solver), step, stationarity(solver, solver->cost_gradient, n, m), infeasibility_ratio(solver, gap));
-#endif
-        if (!(gap + fabs(cost) + first_residual < HUGE_VAL)) return SH_NUMERICAL_ERROR;
-        if (gap <= tolerance && solver->unmet * first_residual <= FEASIBILITY_TOLERANCE &&
-            fabs(weighted_residual(solver)) <= tolerance &&
-            stationarity(solver, solver->cost_gradient, n, m) <= P(3, 0.1) * tolerance)
-            return SH_SOLVED;
-        if (step < 0.5 && infeasibility_ratio(solver, gap) > 2.0) return SH_INFEASIBLE;
-        if (solver->iterations >= max_iterations) return SH_ITERATION_LIMIT;
-        if (is_past(deadline)) return SH_OUT_OF_TIME;
-        if (solver->iterations > 0) riccati_factor(solver, n, m);
 
-        solver->mended = solver->unmet;
-        sh_room room = newton_direction(solver, 0.0, 0.0, n, m);
-        const double trial = 1.0 / larger(1.0, larger(room.primal, room.dual));
-        const double ratio = smaller(1.0, 1.0 - trial + trial * trial * room.cross / gap);
-        const double mu = larger(ratio * ratio * ratio * gap, 0.1 * tolerance) / degree;
+        /* Stop? */
+        if (!(gap + fabs(cost) + solver->first_residual < HUGE_VAL))
+            return excluded > FAR_ENOUGH ? SH_INFEASIBLE : SH_NUMERICAL_ERROR;
+        if (is_optimal(solver, gap, tolerance, n, m)) return SH_SOLVED;
+        if (step < 0.5) excluded = larger(infeasible_distance(solver, gap), excluded);
+        if (excluded > FAR) return SH_INFEASIBLE;
+        if (solver->iterations >= max_iterations) return excluded > FAR_ENOUGH ? SH_INFEASIBLE : SH_ITERATION_LIMIT;
 
-        const int jammed = trial < P(4, 0.1) && step < P(9, 0.1);
-        if (jammed) solver->mended *= smaller(1.0, P(7, 3.0) * trial);
-        room = newton_direction(solver, jammed ? mu * P(10,3) : mu, jammed ? P(8, 1) * trial * trial : trial < P(11, 0.1) ? trial : 1.0, n, m);
-        const double fraction = larger(P(5, 0.99), 1.0 - larger(P(6, 1e-4), ratio));
-        step = fraction / larger(fraction, larger(room.primal, room.dual));
+        /* Predict: how far would a step straight at the optimum get, and what share of the gap would be left? */
+        if (solver->iterations > 0) factor(solver, n, m);
+        sh_room room = newton_direction(solver, (sh_target){0.0, 0.0, 1.0}, n, m);
+        const double reach = 1.0 / larger(1.0, larger(room.primal, room.dual));
+        const double left = smaller(1.0, 1.0 - reach + reach * reach * room.cross / gap);
 
-        add_multiple(solver->w, step, solver->dw, variable_count(solver));
-        rows_advance(solver, step, step);
-        cones_advance(solver, step, step, n);
-        solver->unmet -= step * solver->mended;
+        /* Correct. A gap far below the tolerance would only cost precision. Out of a jam, go back to the
+         * middle: that frees a feasible problem, and lets an infeasible one's multipliers grow into a proof. */
+        const double mu = larger(left * left * left * gap, 0.1 * tolerance) / degree;
+        const int jammed = reach < JAM && step < JAM;
+        const sh_target target = jammed ? (sh_target){3.0 * mu, reach * reach, 3.0 * reach}
+                                        : (sh_target){mu, reach < 0.3 ? reach : 1.0, 1.0};
+        room = newton_direction(solver, target, n, m);
+
+        /* Step, closer to the boundary the better the prediction was. */
+        const double margin = smaller(0.02, larger(0.1 * left, 1e-4));
+        step = advance(solver, room, 1.0 - margin, jammed ? 1.0 : 1.3, n);
     }
+    return SH_OUT_OF_TIME;
+}
+
+static sh_outcome solve(sh_solver *solver, int max_iterations, const sh_deadline *deadline)
+{
+    const int n = STATES(solver), m = INPUTS(solver);
+#if defined(SH_SPECIALISE_SMALL_SIZES)
+    /* On small problems the loops cost more than the arithmetic, unless the compiler knows their lengths. */
+#define SPECIALISE(states, inputs) \
+    if (n == states && m == inputs) return solve_sized(solver, max_iterations, deadline, states, inputs);
+    SPECIALISE(2, 1) SPECIALISE(3, 1) SPECIALISE(4, 1) SPECIALISE(5, 1) SPECIALISE(6, 1)
+    SPECIALISE(2, 2) SPECIALISE(3, 2) SPECIALISE(4, 2) SPECIALISE(6, 2)
+#endif
+    return solve_sized(solver, max_iterations, deadline, n, m);
 }

@@ -63,6 +63,7 @@ typedef struct {
     double *inverse;  /* 1 / (s z) */
     double *weight;   /* z / s */
     double *aim;      /* the product s z that the step aims for, over s */
+    double first_residual; /* its largest magnitude */
     double unmet, mended; /* `mended` times the residual is what the current direction removes */
 
     int cone_count;
