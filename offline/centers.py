@@ -1,5 +1,7 @@
 """Centres that every transition can map onto each other, deep inside the constraints."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
@@ -9,10 +11,19 @@ from .model import Frame, Model
 
 # The logarithm of a constraint's room is interpolated between these, in half-widths.
 _KNOTS = np.array([1e-5, 1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.5, 1.0, 2.0])
+_PRICE_OF_A_MISS = 1.0
 
 
-def consistent_centers(model: Model) -> tuple[list[Frame], list[Array]] | None:
-    """Return each mode's box moved to its centre and each transition's input there; None if there are none.
+class Centers(NamedTuple):
+    """Each mode's box moved to its centre, and each transition's input there."""
+
+    frames: list[Frame]
+    offsets: list[Array]
+    consistent: bool
+
+
+def deep_centers(model: Model) -> Centers:
+    """Return centres that the transitions map onto each other, or as nearly as they can.
 
     A linear program approximates the analytic centre, which, unlike the deepest point, is deep in every
     direction even when one constraint is close.
@@ -28,23 +39,33 @@ def consistent_centers(model: Model) -> tuple[list[Frame], list[Array]] | None:
             columns.append(starts[block] + j)
             entries.append(matrix[i, j])
         count += len(step.A)
-    H = sparse.block_diag([sparse.coo_array(group.H / group.width[:, None]) for group in groups])
-    room = np.concatenate([group.h / group.width for group in groups])
+    moves = sparse.coo_array(
+        (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), (count, starts[-1])
+    )
+    widths = [np.abs(node.safe.H).sum(axis=1) for node in local.nodes] + [
+        s.allowed.width for s in local.steps
+    ]
+    H = sparse.block_diag([sparse.coo_array(g.H / w[:, None]) for g, w in zip(groups, widths, strict=True)])
+    room = np.concatenate([group.h / width for group, width in zip(groups, widths, strict=True)])
 
     # Each row's room is split into pieces, and the first pieces are worth the most.
     lengths = np.tile(np.diff(_KNOTS), len(room))
     worth = np.tile(np.diff(np.log(_KNOTS)), len(room)) / lengths
-    places = (np.concatenate(rows), np.concatenate(columns))
-    answer = linprog(
-        np.concatenate([np.zeros(starts[-1]), -worth]),
-        sparse.hstack([H, sparse.kron(sparse.eye(len(room)), np.ones((1, len(_KNOTS) - 1)))]),
-        room - _KNOTS[0],
-        sparse.coo_array((np.concatenate(entries), places), (count, starts[-1] + len(lengths))),
-        -np.concatenate([step.c for step in local.steps]),
-        [(None, None)] * starts[-1] + [(0, length) for length in lengths],
-    )
-    if answer.status != 0:
-        return None
-    points = np.split(answer.x[: starts[-1]], starts[1:-1])
-    frames = [Frame(box.origin + box.axes @ z, box.axes) for box, z in zip(model.boxes, points, strict=False)]
-    return frames, [step.inputs.axes @ v for step, v in zip(local.steps, points[len(frames) :], strict=True)]
+    pieces = sparse.kron(sparse.eye_array(len(room)), np.ones((1, len(_KNOTS) - 1)))
+    misses = sparse.hstack([sparse.eye_array(count), -sparse.eye_array(count)])
+    matrix = sparse.block_array([[H, pieces, None], [moves, None, misses]], format="csr")
+    for largest_miss in (0.0, None):
+        answer = linprog(
+            np.concatenate([np.zeros(starts[-1]), -worth, np.full(2 * count, _PRICE_OF_A_MISS)]),
+            matrix[: len(room)],
+            room - _KNOTS[0],
+            matrix[len(room) :],
+            -np.concatenate([step.c for step in local.steps]),
+            [(None, None)] * starts[-1] + [(0, most) for most in [*lengths, *[largest_miss] * (2 * count)]],
+        )
+        if answer.status == 0:
+            break
+    points = np.split(answer.x[: starts[-1]] if answer.status == 0 else np.zeros(starts[-1]), starts[1:-1])
+    frames = [Frame(box.points(z), box.axes) for box, z in zip(model.boxes, points, strict=False)]
+    offsets = [step.inputs.points(v) for step, v in zip(local.steps, points[len(frames) :], strict=True)]
+    return Centers(frames, offsets, largest_miss is not None)

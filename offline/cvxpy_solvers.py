@@ -14,10 +14,10 @@ from .expressions import Affine
 from .program import Program
 
 _SETTINGS: dict[str, dict[str, Any]] = {
-    # One thread keeps the result reproducible. An answer that stalled is often fine, and is checked anyway.
-    "clarabel": {"max_threads": 1, "accept_unknown": True},
+    # One thread keeps the result reproducible.
+    "clarabel": {"max_threads": 1},
     "scs": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 10_000},
-    "mosek": {"accept_unknown": True},
+    "mosek": {},
 }
 
 

@@ -13,7 +13,9 @@ from .program import Program
 
 # One program takes a set at most this many of its present radii away, which keeps it well scaled.
 REACH = 100.0
-_LEAST_SHARE = 1e-9
+# Giving up invariance costs more than giving up a constraint, because shrinking a set would hide it.
+_INVARIANCE_PREMIUM = 30.0
+_LEAST_SHARE = 1e-10
 _ONE = Affine(np.ones((1, 1)))
 
 
@@ -29,8 +31,8 @@ class EllipsoidProgram(ABC):
         penalty: float,
     ) -> None:
         self.program = Program()
-        self._frames, self._margins, self._penalty = frames, margins, penalty
-        self._local = model.seen_from(frames, offsets)
+        self.model, self.margins, self.penalty = model.fitted(frames), margins, penalty
+        self._frames, self._local = frames, self.model.seen_from(frames, offsets)
         self._centers: list[Affine] = []
         self._laws: list[tuple[Affine, Affine, Affine, Affine]] = []
 
@@ -52,12 +54,13 @@ class EllipsoidProgram(ABC):
         """Return a mode's axes, and the matrix that turns a gain variable into the gain on the unit ball."""
 
     def _margin(self, condition: Condition) -> Affine:
-        margin = Affine(self._margins[condition][:, None])
-        if not self._penalty:
+        margin = Affine(self.margins[condition][:, None])
+        if not self.penalty:
             return margin
         given_up = self.program.matrix(margin.shape[0])
         self.program.nonnegative(given_up)
-        self.program.costs.append(np.full((1, margin.shape[0]), self._penalty) @ given_up)
+        price = self.penalty * (_INVARIANCE_PREMIUM if condition.kind == "image" else 1.0)
+        self.program.costs.append(np.full((1, margin.shape[0]), price) @ given_up)
         return margin - given_up
 
     def _room(self, condition: Condition, rows: Rows, center: Affine) -> Affine:
@@ -68,8 +71,7 @@ class EllipsoidProgram(ABC):
     def _keep_within_reach(self, q: int, extent: Affine, limit: float) -> None:
         """Bound a set whose safe set may not."""
         if not self._local.nodes[q].bounded:
-            axes = np.eye(extent.shape[0])
-            self.program.nonnegative(_ONE.constant - quadratic_forms(axes, (1 / limit) * extent))
+            self.program.nonnegative(1.0 - quadratic_forms(np.eye(extent.shape[0]), (1 / limit) * extent))
 
     def _shrunk(self, condition: Condition, gram: Affine) -> Affine:
         """Return the Gram matrix of a set that is smaller by the condition's margin."""

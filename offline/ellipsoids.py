@@ -1,38 +1,108 @@
-"""The default method: start from a convex program, then grow all the ellipsoids together."""
+"""The default method: find a safe family of ellipsoids, then grow them all together."""
+
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from ..errors import NoSetsError
 from ..options import SetsOptions
 from ..sets import InvariantSets
 from ..system import System
-from .centers import consistent_centers
-from .cvxpy_solvers import solve_with_cvxpy
+from .attempts import attempt
+from .diagnosis import check_bounded
 from .ellipsoid_programs import EllipsoidProgram, GrowthProgram, ShapeProgram
-from .family import REQUIRED_MARGIN, Family, certified, margins_of, uniform_margins
-from .model import model_of
+from .family import Family, certified, uniform_margins
+from .model import Frame, Model, model_of
+from .solvers import Solver
+from .start import PENALTIES, Start, find_start
+
+_MOST_ROUNDS = 40
+# A round costs about transitions * states^4. Past a few dozen transitions the budget grows with them.
+_BUDGET, _TRANSITIONS_COUNTED = 4e6, 25
+_LEAST_GAIN = 2e-4
+_MOMENTUM = 0.6
 
 
-def ellipsoid_sets(system: System, options: SetsOptions) -> InvariantSets:
-    model = model_of(system, options)
-    margins = uniform_margins(model, 3e-6)
+def ellipsoid_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> InvariantSets:
+    solver = Solver(options.solver, lambda: bar.update(0))
+    model = model_of(system, options.weights, options.contain)
+    # Weights act only on sets that differ, so they are worth a few rounds at any size.
+    weighted = len({node.weight for node in model.nodes}) > 1
+    rounds = max(_affordable_rounds(model), 2 * weighted) if options.rounds is None else options.rounds
 
-    def solved(posed: EllipsoidProgram) -> Family | None:
-        x = solve_with_cvxpy(posed.program, "clarabel")
-        if x is None:
-            return None
-        found = posed.family(x)
-        return found if np.concatenate([*margins_of(model, found).values()]).min() > REQUIRED_MARGIN else None
+    # Start from the better of one ellipsoid for all modes, which is cheap, and one for each.
+    starts = _common_start(system, model, solver, bar) if len(model.nodes) > 1 else []
+    if not starts or weighted or _affordable_rounds(model) > 2:
+        try:
+            starts.append(find_start(model, solver))
+        except NoSetsError:
+            if not starts:
+                raise
+    start = max(starts, key=lambda start: (not start.tight, start.family.size(model)))
+    return certified(system, model, _grown(system, model, start, rounds, solver, bar), "ellipsoid")
 
-    centers = consistent_centers(model)
-    disturbed = any(step.G.size for step in model.steps)
-    multipliers = [0.9] * len(model.steps) if disturbed else None
-    family = centers and solved(ShapeProgram(model, *centers, margins, multipliers))
-    if not family:
-        raise NoSetsError("no start was found")
-    for _ in range(30 if options.rounds is None else options.rounds):
-        grown = solved(GrowthProgram(model, family, margins))
-        if grown is None or grown.size(model) < family.size(model) + 1e-4:
+
+def _affordable_rounds(model: Model) -> int:
+    work = np.mean([node.dimension**4 for node in model.nodes]) * min(len(model.steps), _TRANSITIONS_COUNTED)
+    return min(_MOST_ROUNDS, int(_BUDGET / work))
+
+
+def _common_start(system: System, model: Model, solver: Solver, bar: "tqdm[Any]") -> list[Start]:
+    """Return the start in which every mode has the same ellipsoid, if there is one."""
+    if merged := model.merged():
+        single, step_of = merged
+        with suppress(NoSetsError):
+            if not (start := find_start(single, solver)).tight:
+                family = _grown(system, single, start, _affordable_rounds(single), solver, bar)
+                spread = Family([*family.sets] * len(model.nodes), [family.laws[e] for e in step_of])
+                return [Start(spread, uniform_margins(model, solver.margin))]
+    return []
+
+
+def _grown(
+    system: System, model: Model, start: Start, rounds: int, solver: Solver, bar: "tqdm[Any]"
+) -> Family:
+    """Grow for at most `rounds` rounds. Only a family that is safe and larger replaces the present one."""
+    family, margins = start.family, start.margins
+    # Without any slack the programs have no interior, and a penalty gives them one.
+    penalty = PENALTIES[-1] if start.tight else 0.0
+    earlier = None
+
+    def improved(posed: EllipsoidProgram, persist: bool = False) -> Family:
+        found = attempt(posed, solver, persist)
+        safe = found and not found.shortfall
+        return found.family if found and safe and found.family.size(model) > family.size(model) else family
+
+    check_bounded(system, model, family.sets)
+    for _ in range(rounds):
+        before, leapt = family, earlier is not None
+        around = family if earlier is None else _extrapolated(earlier, family)
+        family = improved(GrowthProgram(model, around, margins, penalty), persist=not leapt)
+        overshot = leapt and family.size(model) < before.size(model) + _LEAST_GAIN / 100
+        earlier = None if family is before else before
+
+        # Slow dynamics leave that program tiny steps. With the multipliers fixed there is no such limit.
+        stalled = not overshot and family.size(model) < before.size(model) + _LEAST_GAIN
+        if stalled or not all(node.bounded for node in model.nodes):
+            for nearer in (1.0, 0.01)[: 1 if stalled and not start.tight else 2]:
+                t = np.minimum(1 - nearer * (1 - family.multipliers), 1 - 1e-7)
+                shaped = improved(ShapeProgram(model, family.sets, family.offsets, margins, t, penalty))
+                family, earlier = shaped, earlier if shaped is family else None
+        check_bounded(system, model, family.sets)
+        bar.set_postfix_str(f"mean size {family.size(model):.4f}", refresh=False)
+        bar.update()
+        if stalled and family.size(model) < before.size(model) + _LEAST_GAIN:
             break
-        family = grown
-    return certified(system, model, family, "ellipsoid")
+    return family
+
+
+def _extrapolated(earlier: Family, family: Family) -> Family:
+    """Carry the last change of shape further. Any frames give a sound program, and these halve the rounds."""
+    sets = []
+    for old, new in zip(earlier.sets, family.sets, strict=True):
+        change = np.linalg.solve(old.axes, new.axes)
+        stretch, directions = np.linalg.eigh((change + change.T) / 2)
+        sets.append(Frame(new.origin, new.axes @ (directions * stretch**_MOMENTUM) @ directions.T))
+    return Family(sets, family.laws)

@@ -16,6 +16,8 @@ from .model import Frame, Model, Rows
 
 # The controller backs its constraints off by less than this.
 REQUIRED_MARGIN = 1e-6
+# Where there is no slack to keep, the certificate forgives twice this.
+_MARGINAL_EXCESS = 5e-10
 
 
 class Condition(NamedTuple):
@@ -46,10 +48,22 @@ class Family:
     def offsets(self) -> list[Array]:
         return [law.offset for law in self.laws]
 
+    @property
+    def multipliers(self) -> Array:
+        """The laws' t, kept far enough from 0 and 1 to be fixed in a program."""
+        return np.clip([law.t for law in self.laws], 1e-3, 1 - 1e-7)
+
     def size(self, model: Model) -> float:
         """Return the weighted mean of the sets' sizes."""
         sizes = [np.linalg.slogdet(frame.axes)[1] for frame in self.sets]
         return float(np.average(sizes, weights=[node.weight for node in model.nodes]))
+
+
+def shortfall(measured: Margins, wanted: Margins) -> float:
+    """Return how far, in all, the margins fall below what a solver that aimed for `wanted` must deliver."""
+    aims, margins = (np.concatenate(list(table.values())) for table in (wanted, measured))
+    floors = np.where(aims > 0, np.minimum(aims / 3, REQUIRED_MARGIN), -_MARGINAL_EXCESS)
+    return float(np.nan_to_num(np.maximum(floors - margins, 0.0), nan=np.inf).sum())
 
 
 def uniform_margins(model: Model, margin: float) -> Margins:

@@ -1,16 +1,18 @@
 """The system as the searches see it: numbered modes, fixed inputs removed, in coordinates of choice."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry import Polytope
-from ..options import SetsOptions
 from ..polyhedra import unit_box
 from ..system import Edge, System, edges_of
 from ..values import Array
+
+# A bound this many times wider than the states that matter stands for "no bound", and sets no scale.
+_LOOSE = 1e3
 
 
 class Frame(NamedTuple):
@@ -84,6 +86,38 @@ class Model:
     def boxes(self) -> list[Frame]:
         return [node.box for node in self.nodes]
 
+    def fitted(self, sets: Sequence[Frame]) -> "Model":
+        """Return the model with margins measured by the sets themselves where a bound is loose or missing."""
+        nodes = []
+        for node, frame in zip(self.nodes, sets, strict=True):
+            reach = np.abs(node.safe.H) @ np.linalg.norm(frame.axes, axis=1)
+            width = np.clip(node.safe.width, reach, _LOOSE * reach)
+            nodes.append(replace(node, safe=node.safe._replace(width=width)))
+        return Model(nodes, self.steps)
+
+    def merged(self) -> "tuple[Model, list[int]] | None":
+        """Return the one-mode model whose set serves every mode, and the step there of each step here."""
+        if len({node.dimension for node in self.nodes}) > 1:
+            return None
+        lower = np.max([box.origin - np.diag(box.axes) for box in self.boxes], axis=0)
+        upper = np.min([box.origin + np.diag(box.axes) for box in self.boxes], axis=0)
+        if (lower >= upper).any():
+            return None
+        H, h, width = map(np.concatenate, zip(*(node.safe for node in self.nodes), strict=True))
+        normals, which = np.unique(H, axis=0, return_inverse=True)
+        safe = Rows(normals, np.full(len(normals), np.inf), np.zeros(len(normals)))
+        np.minimum.at(safe.h, which.ravel(), h)
+        np.maximum.at(safe.width, which.ravel(), width)
+        box = Frame((lower + upper) / 2, np.diag(upper - lower) / 2)
+        contain = np.vstack([node.contain for node in self.nodes])
+        node = Node(self.nodes[0].name, safe, box, any(node.bounded for node in self.nodes), 1.0, contain)
+
+        keys = [b"|".join(part.tobytes() for part in (s.A, s.B, s.c, s.G, *s.allowed)) for s in self.steps]
+        distinct = dict(zip(keys, self.steps, strict=True))
+        number = {key: index for index, key in enumerate(distinct)}
+        steps = [replace(step, source=0, target=0) for step in distinct.values()]
+        return Model([node], steps), [number[key] for key in keys]
+
     def seen_from(self, frames: Sequence[Frame], offsets: Sequence[Array] | None = None) -> "Model":
         """Return the model in a frame per mode, with inputs measured from `offsets` in units that matter.
 
@@ -111,23 +145,30 @@ class Model:
         return Model(nodes, steps)
 
 
-def model_of(system: System, options: SetsOptions) -> Model:
-    number = {name: index for index, name in enumerate(system.modes)}
-    boxes = [unit_box(mode.state) for mode in system.modes.values()]
-    scales = _completed_scales(system, number, [scale for _, scale in boxes])
-    mean_weight = np.mean([options.weights.get(name, 1.0) for name in system.modes])
-    nodes = [
-        Node(
-            name,
-            _rows(mode.state, scale),
-            Frame(shift, np.diag(scale)),
-            bool(np.isfinite(measured).all()),
-            float(options.weights.get(name, 1.0) / mean_weight),
-            options.contain.get(name, np.zeros((0, len(shift)))),
+def model_of(
+    system: System, weights: Mapping[str, float] | None = None, contain: Mapping[str, Array] | None = None
+) -> Model:
+    """Build the model of a system whose safe sets have interiors."""
+    edges, number = edges_of(system), {name: index for index, name in enumerate(system.modes)}
+    measured = {name: unit_box(mode.state) for name, mode in system.modes.items()}
+    input_boxes = {key: unit_box(allowed) for key, allowed in {id(e.input): e.input for e in edges}.items()}
+    pushes = [np.abs(edge.B) @ np.nan_to_num(input_boxes[id(edge.input)][1]) for edge in edges]
+    scales = _completed_scales(edges, pushes, {name: scale for name, (_, scale) in measured.items()})
+    weight = {name: (weights or {}).get(name, 1.0) for name in system.modes}
+    mean_weight = sum(weight.values()) / len(weight)
+    nodes = []
+    for name, (middle, half_width) in measured.items():
+        spare = np.nan_to_num(half_width - scales[name])
+        box = Frame(np.clip(0.0, middle - spare, middle + spare), np.diag(scales[name]))
+        safe, bounded = _rows(system.modes[name].state, scales[name]), bool(np.isfinite(half_width).all())
+        points = (contain or {}).get(name, np.zeros((0, len(middle))))
+        nodes.append(Node(name, safe, box, bounded, weight[name] / mean_weight, points))
+    steps = [
+        _step(
+            edge, number[edge.source], number[edge.target], input_boxes[id(edge.input)], scales[edge.target]
         )
-        for (name, mode), (shift, measured), scale in zip(system.modes.items(), boxes, scales, strict=True)
+        for edge in edges
     ]
-    steps = [_step(e, number[e.source], number[e.target], scales[number[e.target]]) for e in edges_of(system)]
     return Model(nodes, steps)
 
 
@@ -136,8 +177,8 @@ def _rows(polytope: Polytope, scale: Array) -> Rows:
     return Rows(polytope.H[width > 0], polytope.h[width > 0], width[width > 0])
 
 
-def _step(edge: Edge, source: int, target: int, target_scale: Array) -> Step:
-    shift, scale = unit_box(edge.input)
+def _step(edge: Edge, source: int, target: int, box: tuple[Array, Array], target_scale: Array) -> Step:
+    shift, scale = box
     bounded = bool(np.isfinite(scale).all())
     effect = np.linalg.norm(edge.B / target_scale[:, None], axis=0)
     scale = np.where(np.isnan(scale), 1 / np.where(effect > 0, effect, 1.0), scale)
@@ -147,23 +188,25 @@ def _step(edge: Edge, source: int, target: int, target_scale: Array) -> Step:
     return Step(edge, source, target, edge.A, B, c, edge.G, allowed, bounded, inputs)
 
 
-def _completed_scales(system: System, number: dict[str, int], scales: list[Array]) -> list[Array]:
-    """Guess a size for each unbounded coordinate from the bounded ones that it drives or is driven by."""
-    while any(np.isnan(scale).any() for scale in scales):
-        driving = [np.zeros(len(scale)) for scale in scales]
-        driven = [np.zeros(len(scale)) for scale in scales]
-        for edge in edges_of(system):
-            q, r = number[edge.source], number[edge.target]
-            effect = np.nan_to_num(np.abs(edge.A) / scales[r][:, None]).max(axis=0)
-            driving[q] = np.maximum(driving[q], effect)
-            reach = np.abs(edge.A) @ np.nan_to_num(scales[q]) + np.abs(edge.G).sum(axis=1)
-            driven[r] = np.maximum(driven[r], reach + np.abs(edge.B) @ np.nan_to_num(unit_box(edge.input)[1]))
-        guesses = [
-            np.where(out > 0, 1 / np.where(out > 0, out, 1.0), np.where(into > 0, into, np.nan))
-            for out, into in zip(driving, driven, strict=True)
-        ]
-        filled = [np.where(np.isnan(old), new, old) for old, new in zip(scales, guesses, strict=True)]
-        if all(np.array_equal(old, new, equal_nan=True) for old, new in zip(scales, filled, strict=True)):
-            return [np.nan_to_num(scale, nan=1.0) for scale in scales]
-        scales = filled
-    return scales
+def _completed_scales(edges: list[Edge], pushes: list[Array], scales: dict[str, Array]) -> dict[str, Array]:
+    """Guess a size for each coordinate whose bounds are missing (NaN) or loose.
+
+    That is the size at which it moves another coordinate across its range, or else how far one step moves it.
+    """
+    for _ in range(max(map(len, scales.values())) + len(scales)):
+        effects = {name: np.zeros(len(scale)) for name, scale in scales.items()}
+        moves = {name: np.zeros(len(scale)) for name, scale in scales.items()}
+        for edge, push in zip(edges, pushes, strict=True):
+            effect = np.nan_to_num(np.abs(edge.A) / scales[edge.target][:, None]).max(axis=0)
+            move = np.abs(edge.A) @ np.nan_to_num(scales[edge.source]) + push + np.abs(edge.G).sum(axis=1)
+            effects[edge.source] = np.maximum(effects[edge.source], effect)
+            moves[edge.target] = np.maximum(moves[edge.target], move)
+        guessed = {}
+        for name, scale in scales.items():
+            guess = np.where(moves[name] > 0, moves[name], np.nan)
+            np.divide(1.0, effects[name], out=guess, where=effects[name] > 0)
+            guessed[name] = np.where(np.isnan(scale) | (scale * effects[name] > _LOOSE), guess, scale)
+        if all(np.array_equal(guessed[name], scale, equal_nan=True) for name, scale in scales.items()):
+            break
+        scales = guessed
+    return {name: np.nan_to_num(scale, nan=1.0) for name, scale in scales.items()}

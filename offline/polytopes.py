@@ -13,14 +13,14 @@ from ..options import SetsOptions
 from ..sets import InvariantSets
 from ..system import System
 from ..values import Array
-from .diagnosis import unbounded_error
+from .diagnosis import FARTHEST, UnboundedError, state_text
 from .family import REQUIRED_MARGIN
-from .model import Model, Rows
+from .model import Model, Rows, model_of
 from .projection import Cell, NoInteriorError, TooComplexError, cell_of, cut, support, with_last, without_last
 
 _MARGIN = 1.1 * REQUIRED_MARGIN
 # Where the constraints leave a coordinate open, in guessed half-widths.
-_STATE_FENCE, _INPUT_FENCE = 1e4, 1e6
+_STATE_FENCE, _INPUT_FENCE = 2 * FARTHEST, 1e6
 _PATIENCE = 12
 
 
@@ -36,17 +36,15 @@ def _overshoot(count: int) -> float:
     return float(2e-7 * 2 ** min(count / 10, 10))
 
 
-def polytope_sets(system: System, model: Model, options: SetsOptions, bar: "tqdm[Any]") -> InvariantSets:
+def polytope_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> InvariantSets:
     """Return the maximal polytopes, less a margin wherever the system has one to give."""
+    model = model_of(system, contain=options.contain)
     iteration = _Iteration(model, options, _MARGIN)
     try:
         iteration.converge(bar)
     except _NoSlackError:
         iteration = _Iteration(model, options, 0.0)
-        try:
-            iteration.converge(bar)
-        except _NoSlackError as error:
-            raise NoSetsError(error.reason) from None
+        iteration.converge(bar)
     iteration.check_extent(system)
     return InvariantSets(system, iteration.sets(), iteration.laws(), "polytope")
 
@@ -168,12 +166,13 @@ class _Iteration:
     def check_extent(self, system: System) -> None:
         """Refuse sets that only the fence bounds, or that miss a state they must hold."""
         for node, local, cell in zip(self._model.nodes, self._local.nodes, self._cells, strict=True):
-            far = cell.vertices[np.abs(cell.vertices).max(axis=1) > _STATE_FENCE / 2]
-            if len(far):
-                raise unbounded_error(system, node, far[np.abs(far).sum(axis=1).argmin()])
+            far = cell.vertices[np.abs(cell.vertices).max(axis=1) > FARTHEST]
+            if len(far) and not node.bounded:
+                raise UnboundedError.along(system, node, far[np.abs(far).sum(axis=1).argmin()])
             for point in node.contain[(local.contain @ cell.H.T > cell.h).any(axis=1)]:
-                state = ", ".join(f"{entry:.6g}" for entry in point)
-                raise NoSetsError(f"the largest set of mode {node.name} does not hold the state ({state})")
+                raise NoSetsError(
+                    f"the largest set of mode {node.name} does not hold the state {state_text(point)}"
+                )
 
     def sets(self) -> dict[str, Polytope]:
         sets = {}

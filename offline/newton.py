@@ -1,0 +1,134 @@
+"""A primal-dual interior-point method for a Program: Newton steps on the Schur complement.
+
+General conic solvers factorise a matrix with a row for each entry of each constraint. This one has a row
+for each variable only, and treats the determinants directly: their multipliers obey ``s z = weight``.
+It detects no infeasibility; it just stops making progress.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..values import Array
+from .cones import cones_of
+from .program import Program
+from .schur import SchurComplement
+
+_MOST_STEPS = 80
+_FEASIBLE, _OPTIMAL = 1e-10, 1e-6
+_USABLE = 1e-5
+
+
+def solve_with_newton(program: Program, on_step: Callable[[], object] = lambda: None) -> Array | None:
+    """Return the last iterate that is nearly feasible, or None if there was none."""
+    state = _Iterate(program)
+    answer, short_steps = None, 0
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            try:
+                state.measure()
+                if state.infeasibility < _USABLE:
+                    answer = state.x
+                if state.infeasibility < _FEASIBLE and state.suboptimality < _OPTIMAL:
+                    break
+                short_steps = short_steps + 1 if state.advance() < 0.02 else 0
+            except np.linalg.LinAlgError:
+                break
+            if short_steps == 6 or not np.isfinite(state.x).all():
+                break
+            on_step()
+    return answer
+
+
+class _Direction(NamedTuple):
+    x: Array
+    s: list[Array]
+    scaled_s: list[Array]
+    scaled_z: list[Array]
+
+
+class _Iterate:
+    """The variables x, and for each batch of cones its values s and multipliers z."""
+
+    def __init__(self, program: Program) -> None:
+        self._cones, self._cost = cones_of(program), program.cost_vector()
+        self._schur = SchurComplement(self._cones, program.size)
+        self._plain = [i for i, batch in enumerate(self._cones) if not batch.weights.any()]
+        self._degree = sum(self._cones[i].identity.sum() for i in self._plain)
+        self._scale = max(1.0, sum(weight for weight, _ in program.determinants))
+        self.x = np.zeros(program.size)
+        price = max(1.0, np.abs(self._cost).max(initial=0.0))
+        sizes = [np.maximum(np.abs(batch.constant).max(axis=2, keepdims=True), 1.0) for batch in self._cones]
+        self._s = [batch.identity * size for batch, size in zip(self._cones, sizes, strict=True)]
+        self._z = [batch.identity * price / size for batch, size in zip(self._cones, sizes, strict=True)]
+        self._sizes = sizes
+
+    def measure(self) -> None:
+        """Scale the cones, and set the residuals and how far the iterate is from an answer."""
+        for batch, s, z in zip(self._cones, self._s, self._z, strict=True):
+            batch.rescale(s, z)
+        self._primal = [b.constant + b.apply(self.x) - s for b, s in zip(self._cones, self._s, strict=True)]
+        self._dual = self._cost - self._adjoint(self._z)
+        self._squares = [batch.product(batch.point, batch.point) for batch in self._cones]
+        self._gap = sum(np.vdot(self._s[i], self._z[i]) for i in self._plain)
+        self.infeasibility = max(
+            np.abs(r / size).max() for r, size in zip(self._primal, self._sizes, strict=True)
+        )
+        off_weight = [
+            np.abs(square / batch.weights - batch.identity).max() ** 2
+            for batch, square in zip(self._cones, self._squares, strict=True)
+            if batch.weights.any()
+        ]
+        self.suboptimality = max(self._gap / self._scale, np.abs(self._dual).max() / 100, *off_weight)
+
+    def advance(self) -> float:
+        """Take Mehrotra's predictor-corrector step; return its length."""
+        solve = self._schur.factorized()
+        aims = [b.weights * b.identity - square for b, square in zip(self._cones, self._squares, strict=True)]
+        guess = self._direction(solve, aims, refinements=0)
+        reached = self._longest(guess, 1.0)
+        level = max(1 - reached, 0.03) ** 2 * self._gap / max(self._degree, 1)
+        aims = [
+            np.maximum(b.weights, level) * b.identity - square - reached * b.product(ds, dz)
+            for b, square, ds, dz in zip(
+                self._cones, self._squares, guess.scaled_s, guess.scaled_z, strict=True
+            )
+        ]
+        step = self._direction(solve, aims, refinements=1 if level < 1e-5 else 0)
+        length = self._longest(step, 0.9 + 0.08 * reached)
+        self.x = self.x + length * step.x
+        for i, batch in enumerate(self._cones):
+            self._s[i] = self._s[i] + length * step.s[i]
+            self._z[i] = self._z[i] + length * batch.unscaled(step.scaled_z[i])
+        return length
+
+    def _direction(
+        self, solve: Callable[[Array], Array], aims: Sequence[Array], refinements: int
+    ) -> _Direction:
+        """Return the step that removes the residuals and, to first order, changes ``s z`` by `aims`."""
+        sums = [batch.over_point(aim) for batch, aim in zip(self._cones, aims, strict=True)]
+        dx, ds = np.zeros_like(self.x), self._primal
+        for remaining in range(refinements + 1, -1, -1):
+            scaled_s = [batch.scaled(change) for batch, change in zip(self._cones, ds, strict=True)]
+            scaled_z = [total - part for total, part in zip(sums, scaled_s, strict=True)]
+            if remaining:
+                dz = [batch.unscaled(change) for batch, change in zip(self._cones, scaled_z, strict=True)]
+                dx = dx + solve(self._adjoint(dz) - self._dual)
+                ds = [batch.apply(dx) + r for batch, r in zip(self._cones, self._primal, strict=True)]
+        return _Direction(dx, ds, scaled_s, scaled_z)
+
+    def _longest(self, step: _Direction, fraction: float) -> float:
+        """Return the length, at most 1, that goes `fraction` of the way to the nearest boundary."""
+        speed = max(
+            batch.closing_speed(change)
+            for changes in (step.scaled_s, step.scaled_z)
+            for batch, change in zip(self._cones, changes, strict=True)
+        )
+        return fraction / max(speed, fraction)
+
+    def _adjoint(self, z: Sequence[Array]) -> Array:
+        total = np.zeros_like(self.x)
+        for batch, part in zip(self._cones, z, strict=True):
+            np.add.at(total, batch.variables.ravel(), batch.adjoint(part).ravel())
+        return total
