@@ -118,7 +118,7 @@ def _workspace_bytes(tables: Tables, rows: int, blocks: int, cones: int) -> int:
     n, m, horizon = tables.n, tables.m, tables.horizon
     stride = _whole_packs(n + m)
     doubles = stride * (horizon * (27 + m) + 3 * n + m + 7 * cones + 6) + 8 * rows + 2 * horizon * m
-    return 8 * doubles + 72 * horizon + 24 * blocks + 168 * cones + 672
+    return 8 * doubles + 72 * horizon + 24 * blocks + 152 * cones + 672
 
 
 class _Layout:

@@ -1,0 +1,283 @@
+"""The native step, against the Python step on Clarabel and against the system's own constraints."""
+
+import pickle
+import sys
+import threading
+import tracemalloc
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import safehorizon as sh
+from native.systems import SYSTEMS, advanced, breach, middle, random_walk, sets_of
+from safehorizon.online import Controller, SafetyFilter
+from safehorizon.online.native import NativeEngine
+
+START, CRUISE = np.array([0.0, 10.0, 10.0]), ["d"] * 8
+
+
+def truck(**options):
+    cost = {"state_linear": {"v0": -0.4}, "input_weight": 0.001}
+    return Controller(
+        sh.truck(), sets_of("truck"), **{"horizon": 8, "backend": "native", "cost": cost} | options
+    )
+
+
+def assert_same(ours, theirs, tolerance):
+    assert (ours.status, ours.guaranteed, ours.fault) == (theirs.status, theirs.guaranteed, theirs.fault)
+    np.testing.assert_allclose(ours.inputs, theirs.inputs, atol=tolerance)
+    np.testing.assert_allclose(ours.states, theirs.states, atol=tolerance)
+
+
+@pytest.mark.parametrize("portable", [False, True])
+@pytest.mark.parametrize(("membership", "preview"), [("terminal", 5), ("terminal", 2), ("every", 3)])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_follows_the_python_step_through_every_status(name, membership, preview, portable):
+    sets, rng = sets_of(name), np.random.default_rng(0)
+    system, n = sets.system, len(sets.system.states)
+    options = {"horizon": 5, "preview": preview, "membership": membership}
+    ours, theirs = (
+        Controller(system, sets, backend=backend, **options) for backend in ("native", "clarabel")
+    )
+    ours._engine = NativeEngine(ours._tables, portable=portable)
+    edges, seen = random_walk(system, rng, 65), Counter()
+    # Each drives its own plant, since a remembered plan fits only the states that its own inputs lead to.
+    states = dict.fromkeys((ours, theirs), middle(ours))
+
+    def step_both(edge, signals, reference=None, error=0.0):
+        result, expected = (
+            c.step(x + error, edge.source, signals, reference=reference) for c, x in states.items()
+        )
+        # Clarabel's tolerance of 1e-8 on the cost leaves about its root on the plan.
+        assert_same(result, expected, 2e-2)
+        assert result.solver == expected.solver
+        assert breach(edge.input, result.input) <= 1e-12
+        seen[result.status] += 1
+        return result, expected
+
+    for k, edge in enumerate(edges[:60]):
+        signals = [ahead.signal for ahead in edges[k : k + 5]]
+        # References outside the safe set make the constraints bind, and one that is NaN skips the solve.
+        reference = np.resize(middle(ours), n) + 6 * rng.normal(size=(5, n) if k % 2 else n)
+        if k == 0 or 10 <= k % 20 < 17:
+            reference = np.full(n, np.nan)
+        if k in (23, 45):
+            step_both(edge, signals, error=np.nan if k == 23 else 40.0)
+        for controller, result in zip(states, step_both(edge, signals, reference), strict=True):
+            assert result.guaranteed
+            states[controller] = advanced(edge, states[controller], result.input, np.random.default_rng(k))
+        assert breach(system.modes[edge.target].state, states[ours]) <= 0
+    assert set(seen) == {"solved", "previous_plan", "law", "best_effort", "rejected"}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_fallback_alone_is_the_python_one_and_is_safe(name):
+    sets, rng = sets_of(name), np.random.default_rng(1)
+    ours, theirs = (
+        Controller(sets.system, sets, horizon=3, deadline=1e-9, backend=backend)
+        for backend in ("native", "clarabel")
+    )
+    edges, center = random_walk(sets.system, rng, 203), middle(ours)
+    seen = Counter()
+    for k, edge in enumerate(edges[:200]):
+        mode = ours._tables.modes[ours._tables.mode_index[edge.source]]
+        state = (mode.shift + mode.scale * rng.uniform(-1.1, 1.1, len(mode.scale)))[: mode.dimension]
+        arguments = center if k == 0 else state, edge.source, [ahead.signal for ahead in edges[k : k + 3]]
+        for controller in (ours, theirs):
+            controller.reset()
+        result = ours.step(*arguments)
+        assert_same(result, theirs.step(*arguments), 1e-9)
+        assert result.solver == "deadline"
+        if sets[edge.source].contains(arguments[0]):
+            assert result.status == "law"
+            assert sets[edge.target].contains(advanced(edge, arguments[0], result.input, rng))
+        seen[result.status] += 1
+    assert set(seen) == {"law", "best_effort"}
+
+
+@pytest.mark.parametrize("name", ["truck", "cart", "thrusters", "docking"])
+def test_the_filter_follows_the_python_one_and_passes_safe_inputs_unchanged(name):
+    sets, rng = sets_of(name), np.random.default_rng(2)
+    ours, theirs = (SafetyFilter(sets.system, sets, horizon=3, backend=b) for b in ("native", "clarabel"))
+    edges, state, unchanged = random_walk(sets.system, rng, 103), middle(ours), 0
+    for k, edge in enumerate(edges[:100]):
+        wanted = rng.normal(0.4, 0.5, edge.B.shape[1]) * (4 if name == "truck" else 1)
+        wanted[2:] = 0.2
+        arguments = state, edge.source, [ahead.signal for ahead in edges[k : k + 3]], wanted
+        result, expected = ours.step(*arguments), theirs.step(*arguments)
+        assert result.status == "solved"
+        np.testing.assert_allclose(result.input, expected.input, atol=1e-3)
+        if np.array_equal(expected.input, wanted):
+            np.testing.assert_array_equal(result.input, wanted)
+            unchanged += 1
+        state = advanced(edge, state, result.input, rng)
+        assert breach(sets.system.modes[edge.target].state, state) <= 0
+    assert 0 < unchanged < 100
+
+
+@pytest.mark.parametrize("horizon", [33, 60, 250])
+def test_classical_mpc_rides_the_braking_boundary_without_a_failed_solve(horizon):
+    problem = sh.example_problem("truck")
+    controller, state, distance = Controller(problem, horizon=horizon, backend="native"), START, 0.0
+    edges = problem._scenario.path(problem.system, 150 + horizon)
+    for k, edge in enumerate(edges[:150]):
+        result = controller.step(state, edge.source, [ahead.signal for ahead in edges[k : k + horizon]])
+        assert (result.status, result.guaranteed) == ("solved", False)
+        state = edge.A @ state + edge.B @ result.input
+        distance += 0.4 * state[1]
+    # The optimum of one program over the whole run.
+    assert distance == pytest.approx(1147.03, abs=0.01)
+
+
+def test_a_solve_that_hits_the_cap_falls_back():
+    controller = truck()
+    controller._engine = NativeEngine(controller._tables, max_iterations=2)
+    result = controller.step(middle(controller), "d0", CRUISE)
+    assert (result.status, result.solver, result.guaranteed) == ("law", "iteration_limit", True)
+    assert controller._engine.iterations == 2
+
+
+@pytest.mark.parametrize("size", [1e3, 1e9, 1e150, 1.7e308, np.inf, np.nan])
+def test_a_wild_state_gets_an_admissible_input_and_does_not_poison_the_next_step(size):
+    controller = truck()
+    expected = controller.step(START, "d0", CRUISE).input
+    result = controller.step(np.array([0.0, size, size]), "d0", CRUISE)
+    assert result.status == ("best_effort" if np.isfinite(size) else "rejected")
+    assert not result.guaranteed
+    assert abs(result.input[0]) <= 4
+    if size <= 1e9:
+        assert result.input[0] == pytest.approx(-4, abs=1e-3)
+    np.testing.assert_array_equal(controller.step(START, "d0", CRUISE).input, expected)
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        [0, 10, 10],
+        [0.0, 10.0, 10.0],
+        (0.0, 10.0, 10.0),
+        START[:, None],
+        START.astype(np.float32),
+        START.astype(">f8"),
+        np.repeat(START, 2)[::2],
+        START[::-1].copy()[::-1],
+        np.frombuffer(b"\0" + START.tobytes(), offset=1),
+    ],
+)
+@pytest.mark.parametrize("signals", [CRUISE, tuple(CRUISE), np.array(CRUISE), [*CRUISE, "unused"]])
+def test_every_form_of_the_arguments_gives_the_same_input(state, signals):
+    controller = truck()
+    expected = controller.step(START, "d0", CRUISE).input
+    np.testing.assert_array_equal(controller.step(state, "d0", signals).input, expected)
+
+
+def test_a_reference_in_column_order_is_read_by_stage():
+    controller = truck(cost={"state_weight": 1.0})
+    reference = START + np.outer(np.arange(8), [0.0, 0.1, 0.2])
+    by_rows, by_columns = (
+        controller.step(START, "d0", CRUISE, reference=r).inputs
+        for r in (reference, np.asfortranarray(reference))
+    )
+    np.testing.assert_array_equal(by_rows, by_columns)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reference", "key"),
+    [
+        ((START[:2], "d0", CRUISE), None, "state"),
+        ((np.zeros((3, 3)), "d0", CRUISE), None, "state"),
+        ((np.array(1.0), "d0", CRUISE), None, "state"),
+        ((START.tobytes(), "d0", CRUISE), None, "state"),
+        ((START + 0j, "d0", CRUISE), None, "state"),
+        ((None, "d0", CRUISE), None, "state"),
+        ((START, "d9", CRUISE), None, "mode"),
+        ((START, 0, CRUISE), None, "mode"),
+        ((START, "d0", CRUISE[:7]), None, "signals"),
+        ((START, "d0", ["a", "a", *CRUISE]), None, "signals"),
+        ((START, "d0", [None, *CRUISE]), None, "signals"),
+        ((START, "d0", None), None, "signals"),
+        ((START, "d0", CRUISE), np.zeros((7, 3)), "reference"),
+    ],
+)
+def test_a_wrong_call_is_an_input_error_and_keeps_the_plan(arguments, reference, key):
+    controller = truck()
+    state = controller.step(START, "d0", CRUISE).states[1]
+    with pytest.raises(sh.InputError) as caught:
+        controller.step(*arguments, reference=reference)
+    assert caught.value.key == key
+    assert controller.step(state, "d0", CRUISE, reference=START * np.nan).status == "previous_plan"
+
+
+def test_a_pickle_keeps_the_last_plan_and_reset_forgets_it():
+    controller = truck()
+    first = controller.step(middle(controller), "d0", CRUISE)
+    twin = pickle.loads(pickle.dumps(controller))
+    controller.reset()
+    skipped = {"state": first.states[1], "mode": "d0", "signals": CRUISE, "reference": START * np.nan}
+    assert controller.step(**skipped).status != "previous_plan"
+    resumed = twin.step(**skipped)
+    assert resumed.status == "previous_plan"
+    np.testing.assert_allclose(resumed.inputs[:7], first.inputs[1:], atol=1e-9)
+
+
+def test_controllers_in_threads_give_what_they_give_alone():
+    def drive(horizon):
+        controller, states = truck(horizon=horizon), [START]
+        for _ in range(300):
+            states.append(controller.step(states[-1], "d0", ["d"] * horizon).states[1])
+        return states
+
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(drive, range(5, 9))), list(map(drive, range(5, 9))))
+
+
+def test_a_step_releases_the_gil_and_refuses_a_second_thread():
+    controller, stop = truck(horizon=2000, preview=8), threading.Event()
+
+    def keep_stepping():
+        for _ in range(500):
+            if not stop.is_set():
+                controller.step(START, "d0", CRUISE)
+
+    # With this interval, the only way back to this thread is that the step lets go of the GIL.
+    interval, worker = sys.getswitchinterval(), threading.Thread(target=keep_stepping)
+    sys.setswitchinterval(1000)
+    try:
+        worker.start()
+        with pytest.raises(RuntimeError, match="give each thread its own"):
+            controller.reset()
+    finally:
+        stop.set()
+        sys.setswitchinterval(interval)
+        worker.join()
+
+
+def test_steps_and_engines_leave_no_memory_behind():
+    controller = truck(horizon=3)
+
+    def work():
+        for _ in range(1000):
+            controller.step(START, "d0", CRUISE)
+            controller.step([0, 10, 10], "d0", CRUISE, reference=START)
+        for _ in range(10):
+            NativeEngine(controller._tables)
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    try:
+        before, after = work(), work()
+    finally:
+        tracemalloc.stop()
+    # The smallest leak, a float in each step, would be 48 kB.
+    assert after - before < 20_000
+
+
+def test_a_workspace_past_the_limit_is_refused():
+    tables = truck(horizon=5000)._tables
+    mode = tables.modes[0]
+    crowded = replace(mode, safe=replace(mode.safe, H=np.ones((8000, 3)), h=np.ones(8000)))
+    with pytest.raises(sh.InputError, match=r"horizon: needs 2\.4 GiB"):
+        NativeEngine(replace(tables, modes=(crowded, *tables.modes[1:])))
