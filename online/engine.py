@@ -88,6 +88,7 @@ class LibraryEngine:
             wanted = checked_vector(wanted, "wanted", edge.own_inputs)
 
         status: Status
+        outcome: Outcome
         excess = here.safe.excess(x)
         # Any NaN or infinity in x makes the excess NaN or infinite, but so may a mode with no constraint.
         if not math.isfinite(excess) and not np.isfinite(x).all():

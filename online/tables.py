@@ -142,16 +142,12 @@ class Tables:
 
     def path(self, mode: str, signals: Sequence[str]) -> tuple[int, ...]:
         """Return each stage's edge: the previewed signals, then the nominal ones."""
-        path, here = [], self.mode_index.get(mode, -1)
+        path = []
         for signal in signals:
-            index = self.edge_index.get((here, signal))
-            if index is None:
-                edge_of(
-                    self.system, self.modes[here].name if path else mode, signal
-                )  # raises, with the cause
-                raise AssertionError("the tables lack a transition of their system")
-            path.append(index)
-            here = self.edges[index].target
+            target = edge_of(self.system, mode, signal).target
+            path.append(self.edge_index[self.mode_index[mode], signal])
+            mode = target
+        here = self.mode_index[mode]
         while len(path) < self.horizon:
             path.append(self.modes[here].nominal)
             here = self.edges[path[-1]].target

@@ -152,7 +152,7 @@ def sampled(dynamics: Dynamics, dt: float | None) -> Dynamics:
     if dynamics.E is not None:
         if np.linalg.matrix_rank(dynamics.E) < n:
             raise InputError("E", "must be invertible when continuous is true")
-        right = np.linalg.solve(dynamics.E, right)
+        right[:] = np.linalg.solve(dynamics.E, right)
     with np.errstate(all="ignore"):
         held = expm(np.vstack([right, np.zeros((right.shape[1] - n, right.shape[1]))]) * dt)[:n]
     if not (np.abs(held) < limits.NO_BOUND).all():

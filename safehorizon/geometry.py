@@ -157,7 +157,7 @@ def split_bounds(polytope: Polytope) -> tuple[Array, Array, Array, Array]:
 def combination_text(row: Array, names: Sequence[str]) -> str:
     """Write a linear combination as a person would: ``x1 - 0.5 x2``."""
     text = ""
-    for i in np.flatnonzero(row):
+    for i in map(int, np.flatnonzero(row)):
         factor = "" if f"{abs(row[i]):.6g}" == "1" else f"{abs(row[i]):.6g} "
         sign = (" - " if text else "-") if row[i] < 0 else (" + " if text else "")
         text += f"{sign}{factor}{names[i]}"

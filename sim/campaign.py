@@ -190,6 +190,6 @@ def _run_batch(
             }
             counts.update({(name, key): count for key, count in found.items()})
             if run.failure:
-                table = adversary.finished(loops[name].controller.preview).scenario_table(plant.system.dt)
+                table = adversary.finished(loops[name].controller.preview).scenario_table(plant.system)
                 failed.append(_FailedRun(name, number, str(run.failure), table))
     return counts, failed

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..scenario import Scenario
-from ..system import Edge
+from ..system import Edge, System
 from ..values import Array
 from .plant import Plant
 
@@ -29,13 +29,18 @@ class Script:
     def disturbance(self, step: int, state: Array, applied: Array) -> Array:
         return self.disturbances[step]
 
-    def scenario_table(self, dt: float) -> dict[str, Any]:
+    def scenario_table(self, system: System) -> dict[str, Any]:
         """Return a ``[scenario]`` table that replays this script."""
+        dt = system.dt
         table = {
             "mode": self.path[0].source,
             "start": self.start.tolist(),
             "duration": self.steps * dt,
-            "signals": [edge.signal for edge in self.path],
+            "signals": [
+                {"time": round(k * dt, 12), "signal": edge.signal}
+                for k, edge in enumerate(self.path)
+                if edge.signal != system.modes[edge.source].nominal
+            ],
             "references": [{"time": k * dt, "state": state.tolist()} for k, state in self.references.items()],
         }
         if any(map(len, self.disturbances)):
@@ -46,7 +51,7 @@ class Script:
 def drawn_disturbance(kind: str, box: tuple[Array, Array], generator: np.random.Generator) -> Array:
     lower, upper = box
     if kind == "none" or not len(lower):
-        return np.clip(0.0, lower, upper)
+        return np.asarray(np.clip(0.0, lower, upper))
     share = generator.random(len(lower))
     return np.where(share < 0.5, lower, upper) if kind == "extreme" else lower + share * (upper - lower)
 

@@ -55,13 +55,12 @@ def plot_sets(
     down = math.ceil(len(columns) / across)
     figure, panels = new_figure(down, across, max(6.5, 3.0 * across), 1.4 + 3.0 * down)
     entries: dict[str, Any] = {}
+    subject = "invariant set with its law" if set(names) & set(system.inputs) else "invariant set"
     for panel, (mode, places) in zip(panels, columns.items(), strict=False):
         # Cut well outside the view, so that an open side shows no edge.
         safe = safe_outline(system, mode, places, window + np.diff(window, axis=0) * [[-1], [1]])
         entries["safe set"] = panel.fill(*safe.T, facecolor="0.92", edgecolor="0.35")[0]
-        entries["invariant set"] = panel.fill(
-            *outlines[mode].T, facecolor=(COLORS[0], 0.35), edgecolor=COLORS[0]
-        )[0]
+        entries[subject] = panel.fill(*outlines[mode].T, facecolor=(COLORS[0], 0.35), edgecolor=COLORS[0])[0]
         if run is not None:
             entries[run.label] = panel.plot(*track.T, color=COLORS[1], linewidth=0.9)[0]
             here = np.array(run.modes[: len(track)]) == mode

@@ -79,7 +79,6 @@ def save_paper_figures(directory: Path, most_trailers: int, progress: bool) -> I
 def _sets_figure(found: dict[tuple[str, int], InvariantSets], counts: Sequence[int]) -> Figure:
     figure, panels = new_figure(1, 2, 10, 5, sharex=True, sharey=True)
     shades = colormaps["viridis"](np.linspace(0, 0.9, len(counts)))
-    entries = []
     for panel, method in zip(panels, ("paper", "ellipsoid"), strict=True):
         entries = []
         for count, shade in zip(counts, shades, strict=True):

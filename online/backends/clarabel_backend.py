@@ -29,6 +29,8 @@ class ClarabelBackend:
         self._settings.presolve_enable = self._settings.chordal_decomposition_enable = False
         self._settings.equilibrate_enable = False
         self._settings.max_threads = 1
+        # The default of 1e-8 is too near the back-off: solves stall while the truck brakes at the limit.
+        self._settings.static_regularization_constant = 1e-10
         self.reset()
 
     def reset(self) -> None:

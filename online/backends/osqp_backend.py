@@ -19,12 +19,14 @@ _OUTCOMES: dict[int, Outcome] = {
     _STATUS.OSQP_MAX_ITER_REACHED: "iteration_limit",
     _STATUS.OSQP_TIME_LIMIT_REACHED: "deadline",
 }
-# The residuals must end below the back-off. On nearly linear costs that takes many iterations.
+# The residuals must end below the back-off. On nearly linear costs that takes many iterations,
+# and adapting rho as often as by default makes them cycle.
 _SETTINGS = {
     "verbose": False,
     "eps_abs": 1e-8,
     "eps_rel": 1e-8,
     "check_dualgap": False,
+    "adaptive_rho_interval": 1000,
     "max_iter": 200_000,
     "polishing": True,
 }

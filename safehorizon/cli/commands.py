@@ -188,8 +188,7 @@ def figures(arguments: Namespace) -> int:
 def export(arguments: Namespace) -> int:
     check_writable(arguments.output, folder=True)
     problem = _problem(arguments)
-    from ..online import Controller
-    from ..online.export import export_c
+    from ..online import Controller, export_c
 
     controller = Controller(problem, _sets(arguments, problem))
     export_c(controller, arguments.output, name=arguments.name or Path(arguments.problem).stem)

@@ -1,0 +1,85 @@
+"""A whole step on a library back end, against the time that its solver takes alone.
+
+Both are measured in the same steps of the truck's run. The target is 1.3 times the solver plus 50 us.
+"""
+
+from time import perf_counter
+
+import ecos
+import numpy as np
+
+import safehorizon as sh
+from safehorizon.offline import compute_sets
+from safehorizon.online import Controller
+from safehorizon.problem import scenario_of
+
+LAPS = 5
+solver_seconds: list[float] = []
+
+
+class TimedSolver:
+    """Stands in for Clarabel's or OSQP's solver object, and times `solve` alone."""
+
+    def __init__(self, solver):
+        self.update, self._solve = solver.update, solver.solve
+
+    def solve(self, **settings):
+        began = perf_counter()
+        solution = self._solve(**settings)
+        # OSQP's Python wrapper is not the solver, so its own clock is the stricter measure.
+        info = getattr(solution, "info", None)
+        solver_seconds.append(info.solve_time + info.polish_time if info else perf_counter() - began)
+        return solution
+
+
+def timed_ecos(*arguments, solve=ecos.solve, **settings):
+    solution = solve(*arguments, **settings)
+    solver_seconds.append(solution["info"]["timing"]["runtime"])
+    return solution
+
+
+def measure(problem, sets, backend, horizon):
+    """Return the whole steps' and the solver's seconds, (steps, 2)."""
+    controller, scenario = Controller(problem, sets, backend=backend, horizon=horizon), scenario_of(problem)
+    path, inner = scenario.path(problem.system, scenario.steps + horizon), controller._engine._main.backend
+    times = []
+    for _ in range(LAPS):
+        state = scenario.start
+        for k, edge in enumerate(path[: scenario.steps]):
+            if hasattr(inner, "_solver") and not isinstance(inner._solver, TimedSolver):
+                inner._solver = TimedSolver(inner._solver)
+            signals = [ahead.signal for ahead in path[k : k + horizon]]
+            solver_seconds.clear()
+            began = perf_counter()
+            result = controller.step(state, edge.source, signals)
+            times += [(perf_counter() - began, seconds) for seconds in solver_seconds[:1]]
+            state = edge.A @ state + edge.B @ result.input
+    return 1e6 * np.array(times)
+
+
+def main():
+    ecos.solve = timed_ecos
+    print("| Trailers | Horizon | Back end | Solver (µs) | Whole step (µs) | Allowed (µs) | Steps within |")
+    print("|---|---|---|---|---|---|---|")
+    for trailers, horizon in ((1, 3), (1, 25), (5, 10)):
+        problem = sh.example_problem("truck", {"truck.trailers": trailers})
+        ellipsoids = compute_sets(problem)
+        cases = {"clarabel": ellipsoids, "ecos": ellipsoids}
+        if (trailers, horizon) == (1, 3):
+            cases["osqp"] = compute_sets(problem, method="polytope")
+        for backend, sets in cases.items():
+            times = measure(problem, sets, backend, horizon)
+            whole, alone = np.median(times, axis=0)
+            within = np.mean(times[:, 0] <= 1.3 * times[:, 1] + 50)
+            cells = (
+                trailers,
+                horizon,
+                backend,
+                *(f"{t:.0f}" for t in (alone, whole, 1.3 * alone + 50)),
+                f"{within:.0%}",
+            )
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
