@@ -9,7 +9,7 @@ from typing import Any
 
 import tomli_w
 
-from . import values
+from . import limits, values
 from .errors import InputError, located, unknown
 from .files import PathName, read_text, write_file
 from .matrix_files import REFERENCE, read_matrix
@@ -38,7 +38,9 @@ def load_problem(path: PathName, overrides: Mapping[str, Any] | None = None) -> 
         if guessed:
             _refuse_guessed_names(document)
         document = _overridden(document, values.table(overrides or {}, "overrides").items())
-        return _from_document(_with_matrices(document, Path(path).parent, ""), str(path))
+        return _from_document(
+            _with_matrices(document, Path(path).parent, "", _name_orders(document)), str(path)
+        )
 
 
 def example_problem(name: str, overrides: Mapping[str, Any] | None = None) -> Problem:
@@ -162,16 +164,27 @@ def _overridden(original: Mapping[str, Any], overrides: Iterable[tuple[str, Any]
     return document
 
 
-def _with_matrices(value: Any, folder: Path, key: str) -> Any:
+def _name_orders(document: Mapping[str, Any]) -> list[list[str]]:
+    """Return the names of the states and of the inputs, as far as they are known before validation."""
+    settings, orders = values.table(document.get("system", {}), "system"), []
+    for key, prefix in (("states", "x"), ("inputs", "u")):
+        given = settings.get(key)
+        orders.append(
+            given if isinstance(given, list) else [f"{prefix}{i + 1}" for i in range(limits.STATES)]
+        )
+    return orders
+
+
+def _with_matrices(value: Any, folder: Path, key: str, orders: list[list[str]]) -> Any:
     if isinstance(value, dict):
         return {
             name: entry
             if name in _NAME_KEYS and key not in ("dynamics", "modes")
-            else _with_matrices(entry, folder, f"{key}.{name}".lstrip("."))
+            else _with_matrices(entry, folder, f"{key}.{name}".lstrip("."), orders)
             for name, entry in value.items()
         }
     if isinstance(value, str) and (reference := REFERENCE.fullmatch(value.strip())):
-        return read_matrix(reference, folder, key)
+        return read_matrix(reference, folder, key, orders)
     return value
 
 

@@ -1,5 +1,6 @@
 """A certified family of controlled invariant sets."""
 
+import copy
 from collections.abc import Mapping
 from os import PathLike
 
@@ -90,7 +91,10 @@ def sets_for(sets: InvariantSets, system: System) -> InvariantSets:
             "sets", f"expected InvariantSets, got {values.brief(sets)}; read a file with load_sets"
         )
     if first_difference(system, sets.system) is None:
-        return sets
+        # Names and units may still differ, and no proof rests on them.
+        relabelled = copy.copy(sets)
+        relabelled._set(system=system)
+        return relabelled
     # Machines round a matrix exponential differently; the margin covers that, and the proof is redone.
     if key := first_difference(system, sets.system, tolerance=1e-11):
         raise InputError(

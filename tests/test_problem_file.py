@@ -152,6 +152,10 @@ def test_matrix_from_csv(load, tmp_path, text, encoding):
         ("1;1.234\n0;1", "may be a decimal or thousands"),
         ("1;0.5\n0,5;1", "use one decimal mark"),
         ("0,1\n1.0,0.5\n0.0,1.0", "pandas"),
+        ("x2,x1\n0.5,1\n-1,0", "labelled x2, x1, but the system's order is x1, x2"),
+        ("#DIV/0!,1\n1,0\n0,1", "line 1, column 1: '#DIV/0!'"),
+        ("n/a\n1\n2", "line 1, column 1: 'n/a'"),
+        ("0,05\n1,5", "decimal comma"),
         ("a,b\n", "holds no numbers"),
     ],
 )

@@ -191,6 +191,7 @@ def export(arguments: Namespace) -> int:
     from ..online import Controller, export_c
 
     controller = Controller(problem, _sets(arguments, problem))
-    export_c(controller, arguments.output, name=arguments.name or Path(arguments.problem).stem)
-    print(f"Wrote {arguments.output}. Build it with: make -C {arguments.output}")
+    name = arguments.name or Path(arguments.problem).stem
+    prefix = export_c(controller, arguments.output, name, example=problem)
+    print(f"Wrote {arguments.output}, with the header {prefix}.h. Build it with: make -C {arguments.output}")
     return 0
