@@ -5,15 +5,24 @@ from glob import glob
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+# No -march=native, since a wheel must be portable, and no -ffast-math, since the check relies on NaN.
+UNIX_FLAGS = [
+    "-O3",
+    "-g0",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fno-wrapv",  # Python's own -fwrapv slows the index arithmetic
+    "-fno-tree-vectorize",  # the loops are written in vectors already
+    "-fvisibility=hidden",
+]
+
 
 class BuildCore(build_ext):
     def build_extension(self, extension: Extension) -> None:
-        # No -march=native, since a wheel must be portable, and no -ffast-math, since the check relies on NaN.
         if self.compiler.compiler_type == "msvc":
             extension.extra_compile_args = ["/std:c11"]
         else:
-            flags = "-O3 -g0 -ffp-contract=fast -fno-math-errno -fno-wrapv -fno-tree-vectorize -fvisibility=hidden"
-            extension.extra_compile_args = flags.split()
+            extension.extra_compile_args = UNIX_FLAGS
             extension.libraries = ["m"]
         super().build_extension(extension)
 

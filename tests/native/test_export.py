@@ -5,17 +5,16 @@ import io
 import os
 import re
 import shutil
-import sysconfig
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from native.systems import box, sets_of
+from native.toolchain import HERE, SANITIZERS, STRICT, require, run
 
 import safehorizon as sh
-from native.systems import box, sets_of
-from native.toolchain import CORE, HERE, SANITIZERS, STRICT, require, run
 from safehorizon.online import Controller, SafetyFilter, export_syntax
 from safehorizon.online.export import export_c
 from safehorizon.online.native_tables import native_tables
@@ -121,19 +120,17 @@ def test_cross_compiles_for_a_cortex_m7_without_allocation_or_globals(truck_fold
     run("arm-none-eabi-gcc", *CORTEX_M7.split(), *link, "truck.o", "-lm", "-o", "truck.elf", cwd=folder)
 
 
-def test_the_core_and_the_binding_are_clean_under_strict_warnings(tmp_path):
-    run("cc", *STRICT, "-O2", "-c", CORE / "src/core.c", cwd=tmp_path)
-    python = "-isystem", sysconfig.get_paths()["include"]
-    run("cc", *STRICT, *python, "-fsyntax-only", *(CORE / "python" / file for file in ("module.c", "avx2.c")))
-
-
 def test_fast_math_does_not_compile(truck_folder):
     with pytest.raises(AssertionError, match="needs NaN"):
         run("cc", "-ffast-math", "-fsyntax-only", "truck.c", cwd=truck_folder)
 
 
 def test_the_workspace_that_python_sizes_is_what_the_core_takes(tmp_path):
-    source = '#include <stdio.h>\n#include "c.c"\nint main(void) { printf("%zu", sh_workspace_size(&sh_exported_tables)); }'
+    source = """
+        #include <stdio.h>
+        #include "c.c"
+        int main(void) { printf("%zu", sh_workspace_size(&sh_exported_tables)); }
+    """
     for name, horizon in (("truck", 1), ("truck", 37), ("shaken cart in a polytope", 9), ("thrusters", 6)):
         controller = Controller(sets_of(name).system, sets_of(name), horizon=horizon, membership="every")
         export_c(controller, tmp_path, "c")

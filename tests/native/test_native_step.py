@@ -7,12 +7,13 @@ import tracemalloc
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from native.systems import SYSTEMS, advanced, breach, middle, random_walk, sets_of
 
 import safehorizon as sh
-from native.systems import SYSTEMS, advanced, breach, middle, random_walk, sets_of
 from safehorizon.online import Controller, SafetyFilter
 from safehorizon.online.native import NativeEngine
 
@@ -118,7 +119,13 @@ def test_the_filter_follows_the_python_one_and_passes_safe_inputs_unchanged(name
     assert 0 < unchanged < 100
 
 
-@pytest.mark.parametrize("horizon", [33, 60, 250])
+def test_the_filter_stays_accurate_for_a_wanted_input_far_out_of_reach():
+    guard = SafetyFilter(sets_of("cart").system, sets_of("cart"), horizon=3, backend="native")
+    for wanted in (10.0, 1e6, 1e12):
+        assert guard.step([0.0, 0.0], "only", ["step"] * 3, wanted).input == pytest.approx([1.0], abs=1e-6)
+
+
+@pytest.mark.parametrize("horizon", [33, 60, 1000])
 def test_classical_mpc_rides_the_braking_boundary_without_a_failed_solve(horizon):
     problem = sh.example_problem("truck")
     controller, state, distance = Controller(problem, horizon=horizon, backend="native"), START, 0.0
@@ -130,6 +137,27 @@ def test_classical_mpc_rides_the_braking_boundary_without_a_failed_solve(horizon
         distance += 0.4 * state[1]
     # The optimum of one program over the whole run.
     assert distance == pytest.approx(1147.03, abs=0.01)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_a_plan_just_outside_the_constraints_fails_the_check(name):
+    sets, rng = sets_of(name), np.random.default_rng(3)
+    controller = Controller(sets.system, sets, horizon=2, membership="every", backend="native")
+    # A negative back-off makes the solver overstep whichever constraint binds.
+    lying = NativeEngine(replace(controller._tables, backoff=np.full(2, -1e-6)))
+    tables, state, edges = controller._tables, middle(controller), random_walk(sets.system, rng, 61)
+    outcomes = set()
+    for edge, following in pairwise(edges):
+        reference = np.resize(middle(controller), tables.n) + rng.choice([1, 5, 50]) * rng.normal(
+            size=tables.n
+        )
+        result = lying.step(state, edge.source, [edge.signal, following.signal], reference, None)
+        outcomes.add(result.solver)
+        for taken, x, u in zip((edge, following), result.states[1:], result.inputs, strict=True):
+            assert breach(taken.input, u[: taken.B.shape[1]]) <= 1e-11
+            assert sets[taken.target].contains(x[: len(taken.c)])
+        state = advanced(edge, state, result.input, rng)
+    assert "failed_check" in outcomes
 
 
 def test_a_solve_that_hits_the_cap_falls_back():

@@ -21,10 +21,10 @@ def require(program):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
 
 
-def run(*command, cwd=None, status=0):
+def run(*command, cwd=None, status=0, **variables):
     """Return what a command prints. It must give no warning."""
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("MAKE", "MFLAGS"))}
-    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, check=False)
+    done = subprocess.run(command, cwd=cwd, env=environment | variables, capture_output=True, check=False)
     assert (done.returncode, done.stderr.decode()) == (status, ""), (
         f"exit {done.returncode}: {done.stderr.decode()}"
     )

@@ -20,7 +20,8 @@ int main(void)
     const double start[] = {0.0, 10.0, 10.0}, lost[] = {0.0, NAN, 10.0}, still[] = {0.0, 0.0};
     const double gentle[] = {0.25}, reckless[] = {7.0};
     const int cruise[] = {TRUCK_SIGNAL_d, TRUCK_SIGNAL_d, TRUCK_SIGNAL_d};
-    const int twice[] = {TRUCK_SIGNAL_a, TRUCK_SIGNAL_a, TRUCK_SIGNAL_d}, onward[GUARD_PREVIEW] = {GUARD_SIGNAL_step};
+    const int twice[] = {TRUCK_SIGNAL_a, TRUCK_SIGNAL_a, TRUCK_SIGNAL_d},
+              onward[GUARD_PREVIEW] = {GUARD_SIGNAL_step};
     double time = 0.0;
     truck_result first, result;
     guard_result filtered;
@@ -36,12 +37,14 @@ int main(void)
     CHECK(truck_step(&truck, start, TRUCK_MODE_d0, cruise, start, 2, &result) == -1);
     CHECK(truck_step(&truck, NULL, TRUCK_MODE_d0, cruise, NULL, 0, &result) == -1);
     CHECK(guard_step(&guard, still, GUARD_MODE_only, onward, NULL, &filtered) == -1);
-    CHECK(!truck_mode_name(-1) && !truck_mode_name(TRUCK_MODES) && !strcmp(truck_mode_name(TRUCK_MODE_a1), "a1"));
+    CHECK(!truck_mode_name(-1) && !truck_mode_name(TRUCK_MODES) &&
+          !strcmp(truck_mode_name(TRUCK_MODE_a1), "a1"));
 
     /* Both at once. */
     CHECK(truck_step(&truck, start, TRUCK_MODE_d0, cruise, NULL, 0, &first) == 0);
     CHECK(first.status == TRUCK_STATUS_SOLVED && first.guaranteed && first.iterations > 3);
-    CHECK(guard_step(&guard, still, GUARD_MODE_only, onward, gentle, &filtered) == 0 && filtered.input[0] == 0.25);
+    CHECK(guard_step(&guard, still, GUARD_MODE_only, onward, gentle, &filtered) == 0 &&
+          filtered.input[0] == 0.25);
     CHECK(guard_step(&guard, still, GUARD_MODE_only, onward, reckless, &filtered) == 0);
     CHECK(filtered.input[0] <= 1.0 && filtered.input[0] > 0.99999 && filtered.guaranteed);
 
@@ -57,7 +60,8 @@ int main(void)
     CHECK(truck_step(&truck, start, TRUCK_MODE_d0, cruise, lost, 1, &result) == 0);
     CHECK(result.solver == TRUCK_OUTCOME_SKIPPED);
     truck_reset(&truck);
-    CHECK(truck_step(&truck, start, TRUCK_MODE_d0, cruise, start, 1, &result) == 0 && result.input[0] == first.input[0]);
+    CHECK(truck_step(&truck, start, TRUCK_MODE_d0, cruise, start, 1, &result) == 0 &&
+          result.input[0] == first.input[0]);
     puts("done");
     return 0;
 }

@@ -4,7 +4,7 @@
 #if SH_HAS_AVX2_COPY
 #pragma GCC target("avx2,fma")
 #define SH_LANES 4
-#define SH_SPECIALISE_SMALL_SIZES
+#define SH_SPECIALISE 1
 #include "../src/core.c"
 
 int safehorizon_step_avx2(void *controller, const void *request, void *result)

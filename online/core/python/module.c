@@ -1,11 +1,13 @@
-/* safehorizon.online._native: the core for CPython. native.py is its only user, and _native.pyi its manual. */
+/* safehorizon.online._native: the core for CPython. native.py is its only user, and _native.pyi its manual.
+ */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include "variants.h"
 
-#if !SH_HAS_AVX2_COPY
-#define SH_SPECIALISE_SMALL_SIZES
+/* Only the copy that most processors will run is worth the build time. */
+#if !defined(SH_SPECIALISE)
+#define SH_SPECIALISE !SH_HAS_AVX2_COPY
 #endif
 #include "../src/core.c"
 #include "fields.c"
@@ -79,18 +81,19 @@ static int load_tables(Core *self, const char *bytes, Py_ssize_t size, PyObject 
 
 static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
-    static char *names[] = {"values",   "tables",   "modes",          "edges",     "mode_index", "signal_index",
-                            "statuses", "outcomes", "new_array",      "new_result", "python_tables",
-                            "deadline", "max_iterations", "portable", NULL};
+    static char *names[] = {"values",        "tables",   "modes",          "edges",     "mode_index",
+                            "signal_index",  "statuses", "outcomes",       "new_array", "new_result",
+                            "python_tables", "deadline", "max_iterations", "portable",  NULL};
     const char *bytes;
     Py_ssize_t size;
     PyObject *tables, *modes, *edges, *kept[7];
     double deadline;
     int max_iterations, portable;
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "y#O!O!O!O!O!O!O!OOOdip", names, &bytes, &size, &PyDict_Type,
-                                     &tables, &PyList_Type, &modes, &PyList_Type, &edges, &PyDict_Type, &kept[0],
-                                     &PyDict_Type, &kept[1], &PyTuple_Type, &kept[2], &PyTuple_Type, &kept[3],
-                                     &kept[4], &kept[5], &kept[6], &deadline, &max_iterations, &portable))
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "y#O!O!O!O!O!O!O!OOOdip", names, &bytes, &size,
+                                     &PyDict_Type, &tables, &PyList_Type, &modes, &PyList_Type, &edges,
+                                     &PyDict_Type, &kept[0], &PyDict_Type, &kept[1], &PyTuple_Type, &kept[2],
+                                     &PyTuple_Type, &kept[3], &kept[4], &kept[5], &kept[6], &deadline,
+                                     &max_iterations, &portable))
         return NULL;
     Core *self = (Core *)type->tp_alloc(type, 0);
     if (!self) return NULL;
@@ -111,7 +114,8 @@ static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *keywords
 static void core_dealloc(PyObject *object)
 {
     Core *self = (Core *)object;
-    void *blocks[] = {self->values, self->modes, self->edges, self->workspace, self->arguments, self->signals};
+    void *blocks[] = {self->values,    self->modes,     self->edges,
+                      self->workspace, self->arguments, self->signals};
     PyObject *kept[] = {self->mode_index, self->signal_index, self->statuses,     self->outcomes,
                         self->new_array,  self->new_result,   self->python_tables};
     for (size_t i = 0; i < Py_ARRAY_LENGTH(blocks); i++) PyMem_Free(blocks[i]);
@@ -121,7 +125,8 @@ static void core_dealloc(PyObject *object)
 
 static int is_busy(const Core *self)
 {
-    if (self->busy) PyErr_SetString(PyExc_RuntimeError, "the controller is in a step; give each thread its own");
+    if (self->busy)
+        PyErr_SetString(PyExc_RuntimeError, "the controller is in a step; give each thread its own");
     return self->busy;
 }
 
@@ -184,7 +189,8 @@ static int read_arguments(Core *self, PyObject *const *args, sh_request *request
     }
     if (args[4] == Py_None) return 1;
     request->wanted = wanted;
-    return read_floats(args[4], wanted, 0, tables->edges[find_edge(tables, request->mode, self->signals[0])].own_inputs);
+    return read_floats(args[4], wanted, 0,
+                       tables->edges[find_edge(tables, request->mode, self->signals[0])].own_inputs);
 }
 
 /* Results. */
@@ -193,7 +199,8 @@ static int read_arguments(Core *self, PyObject *const *args, sh_request *request
 static PyObject *new_floats(const Core *self, Py_ssize_t count, double **entries)
 {
     Py_buffer view;
-    PyObject *size = PyLong_FromSsize_t(count), *array = size ? PyObject_CallOneArg(self->new_array, size) : NULL;
+    PyObject *size = PyLong_FromSsize_t(count),
+             *array = size ? PyObject_CallOneArg(self->new_array, size) : NULL;
     Py_XDECREF(size);
     if (!array || PyObject_GetBuffer(array, &view, PyBUF_WRITABLE) < 0) {
         Py_XDECREF(array);
@@ -233,8 +240,10 @@ static PyObject *new_path(const int *edges, int count)
     PyObject *path = PyTuple_New(count);
     for (int k = 0; path && k < count; k++) {
         PyObject *edge = PyLong_FromLong(edges[k]);
-        if (edge) PyTuple_SET_ITEM(path, k, edge);
-        else Py_CLEAR(path);
+        if (edge)
+            PyTuple_SET_ITEM(path, k, edge);
+        else
+            Py_CLEAR(path);
     }
     return path;
 }
@@ -245,9 +254,14 @@ static PyObject *new_step_result(const Core *self, const sh_result *result, doub
     if ((input = new_input(self, result)) && (plan = new_plan(self)) &&
         (path = new_path(self->controller->path, self->tables.horizon)) &&
         (time = PyFloat_FromDouble(seconds_now(NULL) - began))) {
-        PyObject *fields[] = {input, PyTuple_GET_ITEM(self->statuses, result->status),
+        PyObject *fields[] = {input,
+                              PyTuple_GET_ITEM(self->statuses, result->status),
                               PyTuple_GET_ITEM(self->outcomes, result->outcome),
-                              result->guaranteed ? Py_True : Py_False, time, self->python_tables, path, plan};
+                              result->guaranteed ? Py_True : Py_False,
+                              time,
+                              self->python_tables,
+                              path,
+                              plan};
         made = PyObject_Vectorcall(self->new_result, fields, Py_ARRAY_LENGTH(fields), NULL);
     }
     Py_XDECREF(input);
@@ -262,7 +276,8 @@ static PyObject *new_step_result(const Core *self, const sh_result *result, doub
 static PyObject *core_step(PyObject *object, PyObject *const *args, Py_ssize_t count)
 {
     Core *self = (Core *)object;
-    if (count != 6 || !PyFloat_Check(args[5])) return PyErr_Format(PyExc_TypeError, "step takes 5 values and a float");
+    if (count != 6 || !PyFloat_Check(args[5]))
+        return PyErr_Format(PyExc_TypeError, "step takes 5 values and a float");
     if (is_busy(self)) return NULL;
     const double began = seconds_now(NULL) - PyFloat_AS_DOUBLE(args[5]);
     sh_request request = {
@@ -299,7 +314,8 @@ static PyObject *core_memory(PyObject *object, PyObject *Py_UNUSED(none))
     const Py_ssize_t horizon = self->tables.horizon, entries = variable_count(&controller->solver);
     if (is_busy(self)) return NULL;
     return Py_BuildValue("y#y#i", (const char *)controller->memory, entries * (Py_ssize_t)sizeof(double),
-                         (const char *)controller->memory_path, horizon * (Py_ssize_t)sizeof(int), controller->applied);
+                         (const char *)controller->memory_path, horizon * (Py_ssize_t)sizeof(int),
+                         controller->applied);
 }
 
 static PyObject *core_restore(PyObject *object, PyObject *args)
@@ -309,9 +325,11 @@ static PyObject *core_restore(PyObject *object, PyObject *args)
     const char *plan, *path;
     Py_ssize_t plan_size, path_size;
     int applied;
-    if (!PyArg_ParseTuple(args, "y#y#i", &plan, &plan_size, &path, &path_size, &applied) || is_busy(self)) return NULL;
+    if (!PyArg_ParseTuple(args, "y#y#i", &plan, &plan_size, &path, &path_size, &applied) || is_busy(self))
+        return NULL;
     if ((size_t)plan_size != variable_count(&controller->solver) * sizeof(double) ||
-        (size_t)path_size != self->tables.horizon * sizeof(int) || applied < 0 || applied > self->tables.horizon)
+        (size_t)path_size != self->tables.horizon * sizeof(int) || applied < 0 ||
+        applied > self->tables.horizon)
         return PyErr_Format(PyExc_ValueError, "the plan is not from a controller of this size");
     memcpy(controller->memory, plan, plan_size);
     memcpy(controller->memory_path, path, path_size);
@@ -334,7 +352,7 @@ static PyMethodDef CORE_METHODS[] = {
 };
 
 static PyTypeObject CORE_TYPE = {
-    PyVarObject_HEAD_INIT(NULL, 0)
+    .ob_base = {PyObject_HEAD_INIT(NULL) 0},
     .tp_name = "safehorizon.online._native.Core",
     .tp_basicsize = sizeof(Core),
     .tp_flags = Py_TPFLAGS_DEFAULT,

@@ -43,7 +43,8 @@ static int within_set(const sh_tables *tables, const sh_set *set, const double *
     if (!ellipsoid->center) return within_rows(&set->facets, x, n, tables->tolerance);
     for (int i = 0; i < n; i++) {
         double entry = 0.0;
-        for (int j = i; j < n; j++) entry += ellipsoid->factor[i * stride + j] * (x[j] - ellipsoid->center[j]);
+        for (int j = i; j < n; j++)
+            entry += ellipsoid->factor[i * stride + j] * (x[j] - ellipsoid->center[j]);
         squared += entry * entry;
     }
     return squared <= 1.0 + 2.0 * tables->tolerance;

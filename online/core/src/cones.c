@@ -11,15 +11,21 @@
 #define FOR_CONES(cone, solver) \
     for (sh_cone *cone = (solver)->cones; cone < (solver)->cones + (solver)->cone_count; cone++)
 
-SH_INLINE double cone_dot(sh_cone_vector a, sh_cone_vector b, int n) { return a.head * b.head + dot(a.tail, b.tail, n); }
+SH_INLINE double cone_dot(sh_cone_vector a, sh_cone_vector b, int n)
+{
+    return a.head * b.head + dot(a.tail, b.tail, n);
+}
 
 /* a' J b */
-SH_INLINE double minkowski(sh_cone_vector a, sh_cone_vector b, int n) { return a.head * b.head - dot(a.tail, b.tail, n); }
+SH_INLINE double minkowski(sh_cone_vector a, sh_cone_vector b, int n)
+{
+    return a.head * b.head - dot(a.tail, b.tail, n);
+}
 
 /* to = a x + b y */
 SH_INLINE void blend(double *to, double a, const double *x, double b, const double *y, int n)
 {
-    FOR_PACKS(i, n) store(to + i, a * load(x + i) + b * load(y + i));
+    FOR_PACKS (i, n) store(to + i, a * load(x + i) + b * load(y + i));
 }
 
 /* to = W v / eta for direction 1, and eta inv(W) v for direction -1. */
@@ -36,8 +42,9 @@ SH_INLINE void add_weighted(sh_cone_vector *to, sh_cone_vector base, double fact
 {
     const double scale = factor * cone->weight, along = 2.0 * minkowski(cone->point, v, n);
     to->head = base.head + scale * (along * cone->point.head - v.head);
-    FOR_PACKS(i, n)
-        store(to->tail + i, load(base.tail + i) + scale * (load(v.tail + i) - along * load(cone->point.tail + i)));
+    FOR_PACKS (i, n)
+        store(to->tail + i,
+              load(base.tail + i) + scale * (load(v.tail + i) - along * load(cone->point.tail + i)));
 }
 
 /* One over the longest step from v along dv that stays in the cone. */
@@ -60,14 +67,15 @@ static void cones_collect(sh_solver *solver)
         cone->ellipsoid = solver->stages[k].ellipsoid;
         cone->stage = k;
         fill(storage, 0.0, CONE_VECTORS * stride);
-        for (int i = 0; i < CONE_VECTORS; i++, storage += stride) *vectors[i] = (sh_cone_vector){0.0, storage};
+        for (int i = 0; i < CONE_VECTORS; i++, storage += stride)
+            *vectors[i] = (sh_cone_vector){0.0, storage};
     }
 }
 
 /* Start at the centre of each ellipsoid. */
 static void cones_start(sh_solver *solver, double slack, double mu)
 {
-    FOR_CONES(cone, solver) {
+    FOR_CONES (cone, solver) {
         cone->s.head = slack;
         cone->z.head = mu / slack;
     }
@@ -77,10 +85,10 @@ static double cones_start_residual(sh_solver *solver)
 {
     const int n = STATES(solver), stride = STRIDE(solver);
     double largest = 0.0, *offset = solver->scratch[0];
-    FOR_CONES(cone, solver) {
+    FOR_CONES (cone, solver) {
         blend(offset, 1.0, cone->ellipsoid->center, -1.0, solver->w + cone->stage * stride, n);
         cone->residual.head = cone->s.head - (1.0 - solver->stages[cone->stage].backoff);
-        FOR_PACKS(i, n)
+        FOR_PACKS (i, n)
             store(cone->residual.tail + i,
                   combined(load(cone->s.tail + i), offset, n, cone->ellipsoid->transposed + i, stride));
         largest = larger(largest, sqrt(cone_dot(cone->residual, cone->residual, n)));
@@ -91,7 +99,7 @@ static double cones_start_residual(sh_solver *solver)
 SH_INLINE double cones_weigh(sh_solver *solver, int n)
 {
     double gap = 0.0;
-    FOR_CONES(cone, solver) {
+    FOR_CONES (cone, solver) {
         const double over_s = 1.0 / sqrt(minkowski(cone->s, cone->s, n));
         const double over_z = 1.0 / sqrt(minkowski(cone->z, cone->z, n));
         const double product = cone_dot(cone->s, cone->z, n);
@@ -107,26 +115,29 @@ SH_INLINE double cones_weigh(sh_solver *solver, int n)
 }
 
 /* Add G' inv(W)^2 G = (L' L + 2 (L' p1) (L' p1)') / eta^2 to the lower triangle. */
-SH_INLINE void cone_add_curvature(const sh_solver *solver, const sh_cone *cone, double *matrix, int n, int stride)
+SH_INLINE void cone_add_curvature(const sh_solver *solver, const sh_cone *cone, double *matrix, int n,
+                                  int stride)
 {
     double *normal = solver->scratch[0];
-    FOR_PACKS(i, n)
+    FOR_PACKS (i, n)
         store(normal + i, combined(repeated(0.0), cone->point.tail, n, cone->ellipsoid->factor + i, stride));
     for (int i = 0; i < n; i++) {
-        FOR_PACKS(j, i + 1) {
-            const pack entries = load(cone->ellipsoid->gram + i * stride + j) + 2.0 * normal[i] * load(normal + j);
+        FOR_PACKS (j, i + 1) {
+            const pack entries =
+                load(cone->ellipsoid->gram + i * stride + j) + 2.0 * normal[i] * load(normal + j);
             store(matrix + i * stride + j, load(matrix + i * stride + j) + cone->weight * entries);
         }
     }
 }
 
 /* gradient += G' multiplier */
-SH_INLINE void cone_add_gradient(sh_solver *solver, const sh_cone *cone, sh_cone_vector multiplier, int n, int stride)
+SH_INLINE void cone_add_gradient(sh_solver *solver, const sh_cone *cone, sh_cone_vector multiplier, int n,
+                                 int stride)
 {
     double *gradient = solver->gradient + cone->stage * stride;
-    FOR_PACKS(i, n)
-        store(gradient + i,
-              load(gradient + i) - combined(repeated(0.0), multiplier.tail, n, cone->ellipsoid->factor + i, stride));
+    FOR_PACKS (i, n)
+        store(gradient + i, load(gradient + i) - combined(repeated(0.0), multiplier.tail, n,
+                                                          cone->ellipsoid->factor + i, stride));
 }
 
 /* aim = inv(W) t, where t solves (W z) o t = mu e - second_order (inv(W) ds) o (W dz) in the Jordan product.
@@ -145,7 +156,7 @@ SH_INLINE void cone_correct(const sh_solver *solver, sh_cone *cone, double mu, d
 
 SH_INLINE void cones_aim(sh_solver *solver, double mu, double second_order, int n, int stride)
 {
-    FOR_CONES(cone, solver) {
+    FOR_CONES (cone, solver) {
         if (mu == 0.0) {
             cone->aim.head = 0.0;
             fill(cone->aim.tail, 0.0, n);
@@ -159,10 +170,10 @@ SH_INLINE void cones_aim(sh_solver *solver, double mu, double second_order, int 
 
 SH_INLINE sh_room cones_follow(sh_solver *solver, sh_room room, int n, int stride)
 {
-    FOR_CONES(cone, solver) {
+    FOR_CONES (cone, solver) {
         const double *dx = solver->dw + cone->stage * stride;
         cone->ds.head = -solver->mended * cone->residual.head;
-        FOR_PACKS(i, n)
+        FOR_PACKS (i, n)
             store(cone->ds.tail + i, combined(-solver->mended * load(cone->residual.tail + i), dx, n,
                                               cone->ellipsoid->transposed + i, stride));
         cone->dz.head = cone->aim.head - cone->z.head;
@@ -177,7 +188,7 @@ SH_INLINE sh_room cones_follow(sh_solver *solver, sh_room room, int n, int strid
 
 SH_INLINE void cones_advance(sh_solver *solver, double primal, double dual, int n)
 {
-    FOR_CONES(cone, solver) {
+    FOR_CONES (cone, solver) {
         cone->s.head += primal * cone->ds.head;
         cone->z.head += dual * cone->dz.head;
         add_multiple(cone->s.tail, primal, cone->ds.tail, n);

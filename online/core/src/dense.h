@@ -6,23 +6,18 @@
 
 SH_INLINE void fill(double *to, double value, int width)
 {
-    FOR_PACKS(i, width) store(to + i, repeated(value));
-}
-
-SH_INLINE void copy(double *to, const double *from, int width)
-{
-    FOR_PACKS(i, width) store(to + i, load(from + i));
+    FOR_PACKS (i, width) store(to + i, repeated(value));
 }
 
 SH_INLINE void add_multiple(double *to, double factor, const double *from, int width)
 {
-    FOR_PACKS(i, width) store(to + i, load(to + i) + factor * load(from + i));
+    FOR_PACKS (i, width) store(to + i, load(to + i) + factor * load(from + i));
 }
 
 SH_INLINE double dot(const double *a, const double *b, int width)
 {
     pack sum = repeated(0.0);
-    FOR_PACKS(i, width) sum += load(a + i) * load(b + i);
+    FOR_PACKS (i, width) sum += load(a + i) * load(b + i);
     return lane_sum(sum);
 }
 
@@ -49,7 +44,7 @@ SH_INLINE void multiply_transposed(double *product, const double *left, const do
     int i = 0;
     /* Four rows at a time share each load, and hide the latency of the additions. */
     for (; i + 4 <= height; i += 4) {
-        FOR_PACKS(column, lower_only ? i + 4 : width) {
+        FOR_PACKS (column, lower_only ? i + 4 : width) {
             pack a = repeated(0.0), b = a, c = a, d = a;
             for (int j = 0; j < depth; j++) {
                 const double *factors = left + j * stride + i;
@@ -66,7 +61,7 @@ SH_INLINE void multiply_transposed(double *product, const double *left, const do
         }
     }
     for (; i < height; i++) {
-        FOR_PACKS(column, lower_only ? i + 1 : width) {
+        FOR_PACKS (column, lower_only ? i + 1 : width) {
             pack sum = repeated(0.0);
             for (int j = 0; j < depth; j++) sum += left[j * stride + i] * load(right + j * stride + column);
             store(product + i * stride + column, sum);

@@ -11,7 +11,7 @@
 SH_INLINE double dual_residual(sh_solver *solver, const double *base, int n, int m)
 {
     rows_gradient(solver, base, solver->z);
-    FOR_CONES(cone, solver) cone_add_gradient(solver, cone, cone->z, n, PADDED(n + m));
+    FOR_CONES (cone, solver) cone_add_gradient(solver, cone, cone->z, n, PADDED(n + m));
     return riccati_backward(solver, n, m);
 }
 
@@ -19,7 +19,7 @@ SH_INLINE double dual_residual(sh_solver *solver, const double *base, int n, int
 static double priced_residual(const sh_solver *solver)
 {
     double sum = dot(solver->z, solver->residual, solver->count);
-    FOR_CONES(cone, solver) sum += cone_dot(cone->z, cone->residual, STATES(solver));
+    FOR_CONES (cone, solver) sum += cone_dot(cone->z, cone->residual, STATES(solver));
     return solver->unmet * sum;
 }
 
@@ -31,8 +31,10 @@ typedef struct {
 static void add_relief(sh_relief *relief, double slope, const sh_polytope *region, int i, double value)
 {
     const double range = larger(region->upper[i] - value, value - region->lower[i]);
-    if (range < 1e3) relief->bounded += fabs(slope) * range;
-    else relief->unbounded += fabs(slope);
+    if (range < 1e3)
+        relief->bounded += fabs(slope) * range;
+    else
+        relief->unbounded += fabs(slope);
 }
 
 /* Return a distance from the iterate within which no point is feasible: infinite if none is, 0 if unknown. */
@@ -52,8 +54,10 @@ static double infeasible_distance(sh_solver *solver, double gap)
             const double slope = solver->feedforward[k * m + input] / solver->inverse_pivots[k * m + input];
             const double *gains = solver->gains + (k * m + input) * stride;
             add_relief(&relief, slope, stage->input, input, w[n + input]);
-            for (int j = 0; j < input; j++) add_relief(&relief, slope * gains[n + j], stage->input, j, w[n + j]);
-            for (int j = 0; k > 0 && j < n; j++) add_relief(&relief, slope * gains[j], stage[-1].state, j, w[j - stride]);
+            for (int j = 0; j < input; j++)
+                add_relief(&relief, slope * gains[n + j], stage->input, j, w[n + j]);
+            for (int j = 0; k > 0 && j < n; j++)
+                add_relief(&relief, slope * gains[j], stage[-1].state, j, w[j - stride]);
         }
     }
     /* Half of the sum is kept in hand against rounding. */

@@ -42,7 +42,8 @@ static int pose_problem(sh_controller *controller, const sh_request *request)
         };
         if (request->reference) {
             const double *physical = request->reference + (request->reference_per_stage ? k * n : 0);
-            for (int i = 0; i < n; i++) solver->scratch[0][i] = (physical[i] - mode->shift[i]) / mode->scale[i];
+            for (int i = 0; i < n; i++)
+                solver->scratch[0][i] = (physical[i] - mode->shift[i]) / mode->scale[i];
             reference = solver->scratch[0];
         }
         set_cost(solver, k, 0, n, stage->state_weight, reference, mode->linear);

@@ -19,11 +19,12 @@ SH_INLINE void gather_state_curvature(sh_solver *solver, int k, const double *no
     const double *joint = solver->joint, *weight = solver->stages[k].state_weight;
     const double *diagonal = solver->diagonal + k * stride;
     for (int i = 0; i < n; i++)
-        FOR_PACKS(j, i + 1)
+        FOR_PACKS (j, i + 1)
             store(hessian + i * stride + j, load(joint + i * stride + j) + load(weight + i * stride + j));
     if (*cones_left && solver->cones[*cones_left - 1].stage == k)
         cone_add_curvature(solver, &solver->cones[--*cones_left], hessian, n, stride);
-    while (*blocks_left && solver->blocks[*blocks_left - 1].stage == k && !solver->blocks[*blocks_left - 1].first)
+    while (*blocks_left && solver->blocks[*blocks_left - 1].stage == k &&
+           !solver->blocks[*blocks_left - 1].first)
         block_add_curvature(solver, &solver->blocks[--*blocks_left], hessian);
     for (int i = 0; i < n; i++) {
         hessian[i * stride + i] = (1.0 + NOISE) * hessian[i * stride + i] + (diagonal[i] + NOISE * noise[i]);
@@ -59,7 +60,7 @@ SH_INLINE void riccati_factor(sh_solver *solver, int n, int m)
             double *gains = solver->gains + (k * m + input) * stride;
             const double inverse = 1.0 / (larger(row[p], 0.0) + (diagonal[p] + NOISE * noise[p]));
             solver->inverse_pivots[k * m + input] = inverse;
-            FOR_PACKS(j, p) {
+            FOR_PACKS (j, p) {
                 const pack entries = inverse * load(row + j);
                 store(gains + j, entries);
                 for (int i = j; i < p; i++)
@@ -77,8 +78,8 @@ SH_INLINE double riccati_backward(sh_solver *solver, int n, int m)
     fill(carried, 0.0, size);
     for (int k = solver->horizon - 1; k >= 0; k--) {
         const double *F = solver->stages[k].dynamics->rows, *gradient = solver->gradient + k * stride;
-        FOR_PACKS(j, n) store(costate + j, load(carried + j) + load(gradient + j));
-        FOR_PACKS(j, size) store(carried + j, combined(repeated(0.0), costate, n, F + j, stride));
+        FOR_PACKS (j, n) store(costate + j, load(carried + j) + load(gradient + j));
+        FOR_PACKS (j, size) store(carried + j, combined(repeated(0.0), costate, n, F + j, stride));
         for (int input = m - 1; input >= 0; input--) {
             const double slope = carried[n + input] + gradient[n + input];
             const double step = slope * solver->inverse_pivots[k * m + input];
@@ -107,7 +108,7 @@ SH_INLINE void riccati_forward(sh_solver *solver, int from_start, int n, int m)
             for (int j = 0; j < input; j++) value -= gains[n + j] * u[j];
             u[input] = value;
         }
-        FOR_PACKS(j, size) {
+        FOR_PACKS (j, size) {
             const pack offset = from_start ? load(dynamics->offset + j) : repeated(0.0);
             const pack drift = combined(offset, x, n, dynamics->columns + j, stride);
             store(w + j, combined(drift, u, m, dynamics->columns + n * stride + j, stride));

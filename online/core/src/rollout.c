@@ -73,12 +73,13 @@ static void roll_out(const sh_controller *controller, sh_guide guide, int rescui
             feed_back(tables, u, row + n, edge->gain, x, k ? row - stride : guide.start);
             if (rescuing) make_admissible(tables, edge, u);
         } else if (law->pieces && !rescuing) {
-            feed_back(tables, u, law->offset, law->gains + (size_t)piece_of(law, x, n) * m * n, x, law->center);
+            feed_back(tables, u, law->offset, law->gains + (size_t)piece_of(law, x, n) * m * n, x,
+                      law->center);
         } else {
             feed_back(tables, u, edge->steady, edge->gain, x, mode_at(controller, k)->center);
             make_admissible(tables, edge, u);
         }
-        FOR_PACKS(j, n) {
+        FOR_PACKS (j, n) {
             const double *columns = edge->dynamics.columns + j;
             const pack drift = combined(load(edge->dynamics.offset + j), x, n, columns, stride);
             store(w + j, combined(drift, u, m, columns + n * stride, stride));

@@ -51,7 +51,7 @@ static void rows_apply(const sh_solver *solver, const double *w, double *image)
 {
     const int variables = variable_count(solver);
     const double *sign = solver->sign;
-    FOR_PACKS(i, variables) {
+    FOR_PACKS (i, variables) {
         const pack entries = load(w + i);
         store(image + i, load(sign + i) * entries);
         store(image + variables + i, load(sign + variables + i) * entries);
@@ -60,8 +60,9 @@ static void rows_apply(const sh_solver *solver, const double *w, double *image)
         const sh_block block = solver->blocks[b];
         const sh_rows rows = *block.rows;
         const double *y = w + block.stage * STRIDE(solver) + block.first;
-        FOR_PACKS(i, rows.count)
-            store(image + block.start + i, combined(repeated(0.0), y, block.size, rows.columns + i, rows.count));
+        FOR_PACKS (i, rows.count)
+            store(image + block.start + i,
+                  combined(repeated(0.0), y, block.size, rows.columns + i, rows.count));
     }
 }
 
@@ -71,7 +72,7 @@ static void rows_gradient(const sh_solver *solver, const double *base, const dou
     const int variables = variable_count(solver);
     const double *sign = solver->sign;
     double *gradient = solver->gradient;
-    FOR_PACKS(i, variables)
+    FOR_PACKS (i, variables)
         store(gradient + i, load(base + i) + load(sign + i) * load(multipliers + i) +
                                 load(sign + variables + i) * load(multipliers + variables + i));
     for (int b = 0; b < solver->block_count; b++) {
@@ -91,7 +92,7 @@ static void block_add_curvature(const sh_solver *solver, const sh_block *block, 
     for (int i = 0; i < block->size; i++) {
         for (int j = 0; j <= i; j++) {
             pack sum = repeated(0.0);
-            FOR_PACKS(row, count)
+            FOR_PACKS (row, count)
                 sum += load(weight + row) * load(columns + i * count + row) * load(columns + j * count + row);
             matrix[(block->first + i) * stride + block->first + j] += lane_sum(sum);
         }
@@ -104,8 +105,9 @@ static void rows_start(sh_solver *solver, double least_slack, double mu)
     const int count = solver->count;
     double *s = solver->s, *z = solver->z;
     const double *minus_h = solver->residual;
-    FOR_PACKS(i, count) {
-        const pack slack = -lanewise_min(lanewise_min(load(minus_h + i), -load(minus_h + i)), repeated(-least_slack));
+    FOR_PACKS (i, count) {
+        const pack slack =
+            -lanewise_min(lanewise_min(load(minus_h + i), -load(minus_h + i)), repeated(-least_slack));
         store(s + i, slack);
         store(z + i, mu / slack);
     }
@@ -119,7 +121,7 @@ static double rows_start_residual(sh_solver *solver)
     const double *s = solver->s;
     pack least = repeated(0.0);
     rows_apply(solver, solver->w, image);
-    FOR_PACKS(i, count) {
+    FOR_PACKS (i, count) {
         const pack r = load(image + i) + (load(s + i) + load(residual + i));
         store(residual + i, r);
         least = lanewise_min(least, lanewise_min(r, -r));
@@ -135,13 +137,13 @@ static double rows_weigh(sh_solver *solver)
     double *inverse = solver->inverse, *weight = solver->weight, *diagonal = solver->diagonal;
     const pack regularisation = repeated(solver->regularisation);
     pack gap = repeated(0.0);
-    FOR_PACKS(i, count) {
+    FOR_PACKS (i, count) {
         const pack multiplier = load(z + i), product = load(s + i) * multiplier, reciprocal = 1.0 / product;
         store(inverse + i, reciprocal);
         store(weight + i, multiplier * reciprocal * multiplier);
         gap += product;
     }
-    FOR_PACKS(i, variables)
+    FOR_PACKS (i, variables)
         store(diagonal + i, regularisation + load(sign + i) * load(weight + i) -
                                 load(sign + variables + i) * load(weight + variables + i));
     return lane_sum(gap);
@@ -156,13 +158,14 @@ static void rows_aim(sh_solver *solver, double mu, double second_order)
     double *aim = solver->aim, *dz = solver->dz;
     /* Until the step is known, dz holds what z + dz would be if w stood still. */
     if (mu == 0.0) {
-        FOR_PACKS(i, count) {
+        FOR_PACKS (i, count) {
             store(aim + i, repeated(0.0));
             store(dz + i, mended * load(weight + i) * load(residual + i));
         }
     } else {
-        FOR_PACKS(i, count) {
-            const pack over_s = (mu - second_order * load(ds + i) * load(dz + i)) * load(z + i) * load(inverse + i);
+        FOR_PACKS (i, count) {
+            const pack over_s =
+                (mu - second_order * load(ds + i) * load(dz + i)) * load(z + i) * load(inverse + i);
             store(aim + i, over_s);
             store(dz + i, over_s + mended * load(weight + i) * load(residual + i));
         }
@@ -179,7 +182,7 @@ static sh_room rows_follow(sh_solver *solver)
     double *ds = solver->ds, *dz = solver->dz;
     pack primal = repeated(0.0), dual = primal, cross = primal;
     rows_apply(solver, solver->dw, ds);
-    FOR_PACKS(i, count) {
+    FOR_PACKS (i, count) {
         const pack slack_step = -mended * load(residual + i) - load(ds + i);
         const pack multiplier_step = load(aim + i) - load(z + i) - load(weight + i) * slack_step;
         store(ds + i, slack_step);

@@ -8,7 +8,7 @@
 #include "solver.h"
 
 #define GAP_TOLERANCE 1e-8
-#define FEASIBILITY_TOLERANCE 1e-10 /* well below the growth of the back-off from stage to stage */
+#define FEASIBILITY_TOLERANCE 1e-10 /* what is left over must not use up the back-off's growth */
 
 /* With unbounded variables, infeasible means that no point this near is feasible. A solve that can get no
  * further settles for the second distance. */
@@ -24,7 +24,8 @@
 /* A step shorter than this has jammed against the boundary. */
 #define JAM 0.1
 
-static void solver_lay_out(sh_solver *solver, sh_arena *arena, int n, int m, int horizon, sh_capacity capacity)
+static void solver_lay_out(sh_solver *solver, sh_arena *arena, int n, int m, int horizon,
+                           sh_capacity capacity)
 {
     const size_t stride = PADDED(n + m), variables = horizon * stride, count = 2 * variables + capacity.rows;
     double **by_stage[] = {&solver->linear,        &solver->w,        &solver->dw,
@@ -34,7 +35,8 @@ static void solver_lay_out(sh_solver *solver, sh_arena *arena, int n, int m, int
     solver->n = n;
     solver->m = m;
     solver->horizon = horizon;
-    for (size_t i = 0; i < sizeof by_stage / sizeof *by_stage; i++) *by_stage[i] = take_doubles(arena, variables);
+    for (size_t i = 0; i < sizeof by_stage / sizeof *by_stage; i++)
+        *by_stage[i] = take_doubles(arena, variables);
     for (size_t i = 0; i < sizeof by_row / sizeof *by_row; i++) *by_row[i] = take_doubles(arena, count);
     for (int i = 0; i < 3; i++) solver->scratch[i] = take_doubles(arena, stride);
     solver->start = take_doubles(arena, stride);
@@ -51,7 +53,7 @@ static void solver_lay_out(sh_solver *solver, sh_arena *arena, int n, int m, int
     solver->stages = take(arena, horizon, sizeof(sh_stage));
 }
 
-/* Update the cost's gradient at w, and return the cost. */
+/* Update the cost's gradient at w, and return the cost without its offset. */
 SH_INLINE double evaluate_cost(sh_solver *solver, int n, int m)
 {
     const int stride = PADDED(n + m);
@@ -59,7 +61,7 @@ SH_INLINE double evaluate_cost(sh_solver *solver, int n, int m)
     for (int k = 0; k < solver->horizon; k++) {
         const sh_stage *stage = &solver->stages[k];
         const double *w = solver->w + k * stride;
-        FOR_PACKS(j, n + m) {
+        FOR_PACKS (j, n + m) {
             const pack linear = load(solver->linear + k * stride + j);
             pack gradient = linear;
             if (j < n) gradient = combined(gradient, w, n, stage->state_weight + j, stride);
@@ -68,7 +70,7 @@ SH_INLINE double evaluate_cost(sh_solver *solver, int n, int m)
             twice += (gradient + linear) * load(w + j);
         }
     }
-    return 0.5 * lane_sum(twice) + solver->cost_offset;
+    return 0.5 * lane_sum(twice);
 }
 
 /* Roughly the cost's steepest slope near the unit box, which is the size that multipliers will have. */
@@ -103,9 +105,9 @@ SH_INLINE void factor(sh_solver *solver, int n, int m)
 }
 
 /* Choose s and z. The slacks were tuned on the benchmark's closed loops and on the tests' random problems. */
-SH_INLINE void start(sh_solver *solver, int n, int m)
+static void start(sh_solver *solver, double slope)
 {
-    const double slope = cost_slope(solver, n, m), mu = 0.3 * slope;
+    const double mu = 0.3 * slope;
     rows_collect(solver);
     cones_collect(solver);
     rows_start(solver, 0.3, mu);
@@ -116,6 +118,13 @@ SH_INLINE void start(sh_solver *solver, int n, int m)
     fill(solver->w, 0.0, variable_count(solver));
     fill(solver->dw, 0.0, variable_count(solver));
     fill(solver->cost_gradient, 0.0, variable_count(solver));
+}
+
+/* Relative to the cost, but not to the part of it that a reference far out of reach makes constant. */
+SH_INLINE double gap_tolerance(const sh_solver *solver, double cost, double slope)
+{
+    const double whole = larger(fabs(cost + solver->cost_offset), solver->cost_floor);
+    return GAP_TOLERANCE * smaller(whole, larger(fabs(cost), slope));
 }
 
 SH_INLINE int is_optimal(sh_solver *solver, double gap, double tolerance, int n, int m)
@@ -156,10 +165,12 @@ SH_INLINE double advance(sh_solver *solver, sh_room room, double fraction, doubl
     return step;
 }
 
-SH_INLINE sh_outcome solve_sized(sh_solver *solver, int max_iterations, const sh_deadline *deadline, int n, int m)
+SH_INLINE sh_outcome solve_sized(sh_solver *solver, int max_iterations, const sh_deadline *deadline, int n,
+                                 int m)
 {
+    const double slope = cost_slope(solver, n, m);
     double step = 1.0, excluded = 0.0;
-    start(solver, n, m);
+    start(solver, slope);
     const double degree = solver->count + CONE_SHARE * solver->cone_count;
 
     for (solver->iterations = 0; !is_past(deadline); solver->iterations++) {
@@ -167,7 +178,7 @@ SH_INLINE sh_outcome solve_sized(sh_solver *solver, int max_iterations, const sh
         const double gap = rows_weigh(solver) + cones_weigh(solver, n);
         if (solver->iterations == 0) factor(solver, n, m);
         const double cost = evaluate_cost(solver, n, m);
-        const double tolerance = GAP_TOLERANCE * larger(fabs(cost), solver->cost_floor);
+        const double tolerance = gap_tolerance(solver, cost, slope);
 
         /* Stop? */
         if (!(gap + fabs(cost) + solver->first_residual < HUGE_VAL))
@@ -175,16 +186,17 @@ SH_INLINE sh_outcome solve_sized(sh_solver *solver, int max_iterations, const sh
         if (is_optimal(solver, gap, tolerance, n, m)) return SH_SOLVED;
         if (step < 0.5) excluded = larger(infeasible_distance(solver, gap), excluded);
         if (excluded > FAR) return SH_INFEASIBLE;
-        if (solver->iterations >= max_iterations) return excluded > FAR_ENOUGH ? SH_INFEASIBLE : SH_ITERATION_LIMIT;
+        if (solver->iterations >= max_iterations)
+            return excluded > FAR_ENOUGH ? SH_INFEASIBLE : SH_ITERATION_LIMIT;
 
-        /* Predict: how far would a step straight at the optimum get, and what share of the gap would be left? */
+        /* Predict how far a step straight at the optimum would get, and what share of the gap it leaves. */
         if (solver->iterations > 0) factor(solver, n, m);
         sh_room room = newton_direction(solver, (sh_target){0.0, 0.0, 1.0}, n, m);
         const double reach = 1.0 / larger(1.0, larger(room.primal, room.dual));
         const double left = smaller(1.0, 1.0 - reach + reach * reach * room.cross / gap);
 
         /* Correct. A gap far below the tolerance would only cost precision. Out of a jam, go back to the
-         * middle: that frees a feasible problem, and lets an infeasible one's multipliers grow into a proof. */
+         * middle: that frees a feasible problem, and grows an infeasible one's multipliers into a proof. */
         const double mu = larger(left * left * left * gap, 0.1 * tolerance) / degree;
         const int jammed = reach < JAM && step < JAM;
         const sh_target target = jammed ? (sh_target){3.0 * mu, reach * reach, 3.0 * reach}
@@ -201,12 +213,16 @@ SH_INLINE sh_outcome solve_sized(sh_solver *solver, int max_iterations, const sh
 static sh_outcome solve(sh_solver *solver, int max_iterations, const sh_deadline *deadline)
 {
     const int n = STATES(solver), m = INPUTS(solver);
-#if defined(SH_SPECIALISE_SMALL_SIZES)
+#if defined(SH_SPECIALISE) && SH_SPECIALISE
     /* On small problems the loops cost more than the arithmetic, unless the compiler knows their lengths. */
 #define SPECIALISE(states, inputs) \
     if (n == states && m == inputs) return solve_sized(solver, max_iterations, deadline, states, inputs);
-    SPECIALISE(2, 1) SPECIALISE(3, 1) SPECIALISE(4, 1) SPECIALISE(5, 1) SPECIALISE(6, 1)
-    SPECIALISE(2, 2) SPECIALISE(3, 2) SPECIALISE(4, 2) SPECIALISE(6, 2)
+    SPECIALISE(2, 1)
+    SPECIALISE(3, 1)
+    SPECIALISE(4, 1)
+    SPECIALISE(5, 1)
+    SPECIALISE(2, 2)
+    SPECIALISE(4, 2)
 #endif
     return solve_sized(solver, max_iterations, deadline, n, m);
 }

@@ -45,9 +45,10 @@ typedef struct {
 
     /* The problem, which the caller fills in. */
     sh_stage *stages;
-    double *start;  /* x0 */
-    double *linear; /* the cost's linear terms, by stage */
-    double cost_offset, cost_floor; /* the tolerance is relative to max(|cost + offset|, floor) */
+    double *start;      /* x0 */
+    double *linear;     /* the cost's linear terms, by stage */
+    double cost_offset; /* its constant term */
+    double cost_floor;  /* below this cost the tolerance is absolute */
 
     /* The iterate and its step, by stage. w always obeys the dynamics. */
     double *w, *dw;
@@ -57,14 +58,14 @@ typedef struct {
      * lower bounds, then the blocks. A missing bound is the row 0 <= 1, so no loop needs a branch. */
     int count, block_count;
     sh_block *blocks;
-    double *sign;     /* a bound's entry of G */
+    double *sign; /* a bound's entry of G */
     double *s, *z, *ds, *dz;
-    double *residual; /* G w + s - h at the start; `unmet` times that now */
-    double *inverse;  /* 1 / (s z) */
-    double *weight;   /* z / s */
-    double *aim;      /* the product s z that the step aims for, over s */
+    double *residual;      /* G w + s - h at the start; `unmet` times that now */
+    double *inverse;       /* 1 / (s z) */
+    double *weight;        /* z / s */
+    double *aim;           /* the product s z that the step aims for, over s */
     double first_residual; /* its largest magnitude */
-    double unmet, mended; /* `mended` times the residual is what the current direction removes */
+    double unmet, mended;  /* `mended` times the residual is what the current direction removes */
 
     int cone_count;
     sh_cone *cones;

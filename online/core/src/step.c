@@ -18,7 +18,8 @@ static void lay_out(sh_controller *controller, sh_arena *arena, const sh_tables 
     controller->input = take_doubles(arena, stride);
     controller->path = take(arena, horizon, sizeof(int));
     controller->memory_path = take(arena, horizon, sizeof(int));
-    solver_lay_out(&controller->solver, arena, STATES(tables), INPUTS(tables), tables->horizon, tables->capacity);
+    solver_lay_out(&controller->solver, arena, STATES(tables), INPUTS(tables), tables->horizon,
+                   tables->capacity);
 }
 
 static void *aligned(void *memory) { return (char *)memory + (0 - (uintptr_t)memory) % ALIGNMENT; }
@@ -74,7 +75,8 @@ static void read_request(sh_controller *controller, const sh_request *request)
     const sh_mode *here = mode_at(controller, 0);
     const sh_edge *edge = edge_at(controller, 0);
     for (int i = 0; i < STATES(tables); i++)
-        controller->solver.start[i] = i < here->dimension ? (request->state[i] - here->shift[i]) / here->scale[i] : 0.0;
+        controller->solver.start[i] =
+            i < here->dimension ? (request->state[i] - here->shift[i]) / here->scale[i] : 0.0;
     for (int i = 0; request->wanted && i < INPUTS(tables); i++) {
         const double wanted = i < edge->own_inputs ? request->wanted[i] : 0.0;
         controller->wanted[i] = edge->scale[i] > 0.0 ? (wanted - edge->shift[i]) / edge->scale[i] : 0.0;
@@ -105,7 +107,8 @@ static sh_guide remembered(const sh_controller *controller)
     const int applied = controller->applied, end = tables->has_sets ? tables->preview : tables->horizon;
     int count = 0;
     if (!applied) return NO_GUIDE;
-    while (applied + count < end && controller->memory_path[applied + count] == controller->path[count]) count++;
+    while (applied + count < end && controller->memory_path[applied + count] == controller->path[count])
+        count++;
     const double *rows = controller->memory + applied * STRIDE(tables);
     return (sh_guide){rows - STRIDE(tables), rows, count};
 }
@@ -170,7 +173,8 @@ static void plan_blindly(sh_controller *controller)
     const sh_guide rest = remembered(controller);
     fill(controller->solver.start, NAN, n);
     fill(controller->plan, NAN, variable_count(&controller->solver));
-    memcpy(controller->plan + n, rest.count ? rest.rows + n : edge_at(controller, 0)->steady, m * sizeof(double));
+    memcpy(controller->plan + n, rest.count ? rest.rows + n : edge_at(controller, 0)->steady,
+           m * sizeof(double));
     if (controller->applied && controller->applied < controller->tables->horizon) controller->applied++;
 }
 
@@ -207,6 +211,7 @@ SH_API int sh_step(sh_controller *controller, const sh_request *request, sh_resu
 SH_API int sh_predict(const sh_controller *controller, double *state)
 {
     const sh_mode *next = mode_at(controller, 1);
-    for (int i = 0; i < next->dimension; i++) state[i] = next->shift[i] + next->scale[i] * controller->plan[i];
+    for (int i = 0; i < next->dimension; i++)
+        state[i] = next->shift[i] + next->scale[i] * controller->plan[i];
     return edge_at(controller, 0)->target;
 }
