@@ -6,7 +6,11 @@ import numpy as np
 
 from .ellipsoid_programs import EllipsoidProgram
 from .family import Family, Margins, margins_of, shortfall
+from .model import Frame
 from .solvers import Solver
+
+# In half-widths. A search that cannot succeed tends to shrink its sets, until only rounding is left of them.
+_THINNEST = 1e-8
 
 
 class Attempt(NamedTuple):
@@ -19,14 +23,20 @@ class Attempt(NamedTuple):
 
 
 def attempt(posed: EllipsoidProgram, solver: Solver, persist: bool = True) -> Attempt | None:
-    """Return the first safe answer, or else the nearest to safe. With a penalty, any answer will do."""
+    """Return the first safe answer, or else the nearest to safe. A penalty excuses what it prices."""
     best = None
     for x in solver.answers(posed.program, persist):
         try:
             with np.errstate(all="ignore"):
                 family = posed.family(x)
                 measured = margins_of(posed.model, family)
+                thinnest = min(map(np.min, map(Frame.spans, posed.model.boxes, family.sets)))
         except np.linalg.LinAlgError:
+            continue
+        images = {key: margin for key, margin in measured.items() if key.kind == "image"}
+        if thinnest < _THINNEST or (
+            posed.penalty and posed.penalty.firm and shortfall(images, posed.margins)
+        ):
             continue
         found = Attempt(family, measured, shortfall(measured, posed.margins), posed.program.value(x))
         if best is None or found.shortfall < best.shortfall:

@@ -1,5 +1,6 @@
 """Centres that every transition can map onto each other, deep inside the constraints."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,3 +70,11 @@ def deep_centers(model: Model) -> Centers:
     frames = [Frame(box.points(z), box.axes) for box, z in zip(model.boxes, points, strict=False)]
     offsets = [step.inputs.points(v) for step, v in zip(local.steps, points[len(frames) :], strict=True)]
     return Centers(frames, offsets, largest_miss is not None)
+
+
+def centered_where_open(model: Model) -> Model:
+    """Move the guessed boxes of unbounded safe sets to where the dynamics can stay."""
+    if all(node.bounded for node in model.nodes):
+        return model
+    pairs = zip(model.nodes, deep_centers(model).frames, strict=True)
+    return Model([node if node.bounded else replace(node, box=frame) for node, frame in pairs], model.steps)

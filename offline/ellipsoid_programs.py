@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,15 @@ _LEAST_SHARE = 1e-10
 _ONE = Affine(np.ones((1, 1)))
 
 
+class Penalty(NamedTuple):
+    """The price of giving up a margin, or more. Invariance is for sale too, unless the penalty is `firm`."""
+
+    price: float
+    firm: bool = False
+
+
 class EllipsoidProgram(ABC):
-    """What both programs share. With a `penalty`, any margin may be given up, and more, at that price."""
+    """What both programs share."""
 
     def __init__(
         self,
@@ -28,7 +36,7 @@ class EllipsoidProgram(ABC):
         frames: Sequence[Frame],
         offsets: Sequence[Array],
         margins: Margins,
-        penalty: float,
+        penalty: Penalty | None,
     ) -> None:
         self.program = Program()
         self.model, self.margins, self.penalty = model.fitted(frames), margins, penalty
@@ -55,11 +63,11 @@ class EllipsoidProgram(ABC):
 
     def _margin(self, condition: Condition) -> Affine:
         margin = Affine(self.margins[condition][:, None])
-        if not self.penalty:
+        if self.penalty is None or (self.penalty.firm and condition.kind == "image"):
             return margin
         given_up = self.program.matrix(margin.shape[0])
         self.program.nonnegative(given_up)
-        price = self.penalty * (_INVARIANCE_PREMIUM if condition.kind == "image" else 1.0)
+        price = self.penalty.price * (_INVARIANCE_PREMIUM if condition.kind == "image" else 1.0)
         self.program.costs.append(np.full((1, margin.shape[0]), price) @ given_up)
         return margin - given_up
 
@@ -107,7 +115,7 @@ class ShapeProgram(EllipsoidProgram):
         offsets: Sequence[Array],
         margins: Margins,
         multipliers: Sequence[float] | None,
-        penalty: float = 0.0,
+        penalty: Penalty | None = None,
     ) -> None:
         super().__init__(model, frames, offsets, margins, penalty)
         program, self._pinned = self.program, multipliers is None
@@ -160,7 +168,9 @@ class GrowthProgram(EllipsoidProgram):
     program convex and leaves the present family feasible.
     """
 
-    def __init__(self, model: Model, family: Family, margins: Margins, penalty: float = 0.0) -> None:
+    def __init__(
+        self, model: Model, family: Family, margins: Margins, penalty: Penalty | None = None
+    ) -> None:
         super().__init__(model, family.sets, family.offsets, margins, penalty)
         program = self.program
         self._axes = [program.symmetric(node.dimension) for node in model.nodes]

@@ -12,11 +12,11 @@ from ..sets import InvariantSets
 from ..system import System
 from .attempts import attempt
 from .diagnosis import check_bounded
-from .ellipsoid_programs import EllipsoidProgram, GrowthProgram, ShapeProgram
+from .ellipsoid_programs import EllipsoidProgram, GrowthProgram, Penalty, ShapeProgram
 from .family import Family, certified, uniform_margins
 from .model import Frame, Model, model_of
 from .solvers import Solver
-from .start import PENALTIES, Start, find_start
+from .start import PRICES, Start, find_start
 
 _MOST_ROUNDS = 40
 # A round costs about transitions * states^4. Past a few dozen transitions the budget grows with them.
@@ -67,7 +67,10 @@ def _grown(
     """Grow for at most `rounds` rounds. Only a family that is safe and larger replaces the present one."""
     family, margins = start.family, start.margins
     # Without any slack the programs have no interior, and a penalty gives them one.
-    penalty = PENALTIES[-1] if start.tight else 0.0
+    penalty = Penalty(PRICES[-1]) if start.tight else None
+    unbounded = not all(node.bounded for node in model.nodes)
+    # Changes of 1 - t to try, where growth itself cannot be relied on to move the multipliers.
+    factors = (1.0, 0.01, 0.7, 1.4) if start.tight else (1.0, 0.01) if unbounded else (1.0,)
     earlier = None
 
     def improved(posed: EllipsoidProgram, persist: bool = False) -> Family:
@@ -85,9 +88,9 @@ def _grown(
 
         # Slow dynamics leave that program tiny steps. With the multipliers fixed there is no such limit.
         stalled = not overshot and family.size(model) < before.size(model) + _LEAST_GAIN
-        if stalled or not all(node.bounded for node in model.nodes):
-            for nearer in (1.0, 0.01)[: 1 if stalled and not start.tight else 2]:
-                t = np.minimum(1 - nearer * (1 - family.multipliers), 1 - 1e-7)
+        if stalled or unbounded:
+            for factor in factors:
+                t = np.clip(1 - factor * (1 - family.multipliers), 1e-3, 1 - 1e-7)
                 shaped = improved(ShapeProgram(model, family.sets, family.offsets, margins, t, penalty))
                 family, earlier = shaped, earlier if shaped is family else None
         check_bounded(system, model, family.sets)

@@ -61,7 +61,7 @@ class Family:
 
 def shortfall(measured: Margins, wanted: Margins) -> float:
     """Return how far, in all, the margins fall below what a solver that aimed for `wanted` must deliver."""
-    aims, margins = (np.concatenate(list(table.values())) for table in (wanted, measured))
+    aims, margins = (np.concatenate([table[key] for key in measured]) for table in (wanted, measured))
     floors = np.where(aims > 0, np.minimum(aims / 3, REQUIRED_MARGIN), -_MARGINAL_EXCESS)
     return float(np.nan_to_num(np.maximum(floors - margins, 0.0), nan=np.inf).sum())
 

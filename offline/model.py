@@ -24,6 +24,10 @@ class Frame(NamedTuple):
     def compose(self, inner: "Frame") -> "Frame":
         return Frame(self.origin + self.axes @ inner.origin, self.axes @ inner.axes)
 
+    def spans(self, other: "Frame") -> Array:
+        """Return the semi-axes of another frame's ellipsoid, measured in this frame."""
+        return np.linalg.svd(np.linalg.solve(self.axes, other.axes), compute_uv=False)
+
     def points(self, coordinates: Array) -> Array:
         return self.origin + coordinates @ self.axes.T
 
@@ -158,8 +162,7 @@ def model_of(
     mean_weight = sum(weight.values()) / len(weight)
     nodes = []
     for name, (middle, half_width) in measured.items():
-        spare = np.nan_to_num(half_width - scales[name])
-        box = Frame(np.clip(0.0, middle - spare, middle + spare), np.diag(scales[name]))
+        box = Frame(_nearest_zero(middle, half_width, scales[name]), np.diag(scales[name]))
         safe, bounded = _rows(system.modes[name].state, scales[name]), bool(np.isfinite(half_width).all())
         points = (contain or {}).get(name, np.zeros((0, len(middle))))
         nodes.append(Node(name, safe, box, bounded, weight[name] / mean_weight, points))
@@ -172,16 +175,23 @@ def model_of(
     return Model(nodes, steps)
 
 
+def _nearest_zero(middle: Array, half_width: Array, scale: Array) -> Array:
+    """Place a box of half-width `scale` inside a wider one, since the middle of a loose bound is arbitrary."""
+    spare = np.nan_to_num(half_width - scale)
+    return np.clip(0.0, middle - spare, middle + spare)
+
+
 def _rows(polytope: Polytope, scale: Array) -> Rows:
     width = np.abs(polytope.H) @ scale
     return Rows(polytope.H[width > 0], polytope.h[width > 0], width[width > 0])
 
 
 def _step(edge: Edge, source: int, target: int, box: tuple[Array, Array], target_scale: Array) -> Step:
-    shift, scale = box
-    bounded = bool(np.isfinite(scale).all())
+    middle, half_width = box
+    bounded = bool(np.isfinite(half_width).all())
     effect = np.linalg.norm(edge.B / target_scale[:, None], axis=0)
-    scale = np.where(np.isnan(scale), 1 / np.where(effect > 0, effect, 1.0), scale)
+    scale = np.where(half_width * effect <= _LOOSE, half_width, 1 / np.where(effect > 0, effect, 1.0))
+    shift = _nearest_zero(middle, half_width, scale)
     inputs = Frame(shift, np.diag(scale)[:, scale > 0])
     allowed = _rows(edge.input, scale).seen_from(inputs)
     B, c = edge.B @ inputs.axes, edge.c + edge.B @ shift

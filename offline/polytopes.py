@@ -13,12 +13,16 @@ from ..options import SetsOptions
 from ..sets import InvariantSets
 from ..system import System
 from ..values import Array
+from .centers import centered_where_open
 from .diagnosis import FARTHEST, UnboundedError, state_text
 from .family import REQUIRED_MARGIN
 from .model import Model, Rows, model_of
 from .projection import Cell, NoInteriorError, TooComplexError, cell_of, cut, support, with_last, without_last
 
 _MARGIN = 1.1 * REQUIRED_MARGIN
+# Each cut goes this much deeper than it must. An iteration that converges only in the limit thus passes the
+# limit and stops, on an invariant set.
+_OVERSHOOT = 3e-7
 # Where the constraints leave a coordinate open, in guessed half-widths.
 _STATE_FENCE, _INPUT_FENCE = 2 * FARTHEST, 1e6
 _PATIENCE = 12
@@ -28,17 +32,10 @@ class _NoSlackError(NoSetsError):
     """A failure that the margin may have caused."""
 
 
-def _overshoot(count: int) -> float:
-    """Return how much deeper than needed a cut goes in iteration `count`.
-
-    An iteration that converges only in the limit thus passes the limit and stops, on an invariant set.
-    """
-    return float(2e-7 * 2 ** min(count / 10, 10))
-
-
 def polytope_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> InvariantSets:
     """Return the maximal polytopes, less a margin wherever the system has one to give."""
     model = model_of(system, contain=options.contain)
+    model = centered_where_open(model)
     iteration = _Iteration(model, options, _MARGIN)
     try:
         iteration.converge(bar)
@@ -56,6 +53,8 @@ class _Iteration:
         self._model, self._options, self._margin = model, options, margin
         self._local = model.seen_from(model.boxes)
         self._image_margins = np.full(len(model.steps), margin)
+        # The depth of cut that margins alone can explain.
+        self._creep = 10 * len(model.nodes) * (margin + _OVERSHOOT)
         self._cells: list[Cell] = []
         # For each transition: the pairs (x, u) that it can use, then the same with one input less, and so on.
         self._stages: list[list[Cell]] = [[] for _ in model.steps]
@@ -78,13 +77,13 @@ class _Iteration:
             bar.set_postfix_str(f"{max(len(cell.h) for cell in self._cells)} facets", refresh=False)
             bar.update()
             recent.append(depths)
-            if self._release_creeping(recent, count):
+            if self._release_creeping(recent):
                 recent.clear()
             if not stale.any():
                 stale[[e for q in self._widen_margins() for e in self._entering[q]]] = True
             if not stale.any():
                 return
-        raise (_NoSlackError if depths.max() < self._creep(count) else NoSetsError)(
+        raise (_NoSlackError if depths.max() < self._creep else NoSetsError)(
             f"the iteration stopped at max_iterations = {count}, while {self._model.steps[depths.argmax()].edge} "
             f"was still cutting {depths.max():.2g} half-widths off its set; raise the limit or use ellipsoids"
         )
@@ -108,7 +107,7 @@ class _Iteration:
         """Cut a transition's source down to the states that it can keep inside; return how deep that went."""
         step = self._local.steps[e]
         before, name = self._cells[step.source], self._model.nodes[step.source].name
-        extra = np.full(step.A.shape[1], _overshoot(count) if self._image_margins[e] else 0.0)
+        extra = np.full(step.A.shape[1], _OVERSHOOT if self._image_margins[e] else 0.0)
         try:
             H, h = self._predecessors(e)
             after = self._cells[step.source] = cut(before, H, h, extra, self._options.max_facets)
@@ -139,17 +138,13 @@ class _Iteration:
             H, h = without_last(self._stages[e][-1])
         return H, h
 
-    def _creep(self, count: int) -> float:
-        """Return the depth of cut that margins alone can explain."""
-        return 10 * len(self._cells) * (self._margin + _overshoot(count))
-
-    def _release_creeping(self, recent: "deque[Array]", count: int) -> bool:
+    def _release_creeping(self, recent: "deque[Array]") -> bool:
         """Drop the margin of transitions that have no slack: they cut it off again in every iteration."""
         if len(recent) < _PATIENCE:
             return False
         earlier, later = np.array(recent).reshape(2, _PATIENCE // 2, -1).max(axis=1)
         steady = (earlier > 0) & (later > 0.999 * earlier)
-        creeping = steady & (later < self._creep(count)) & (self._image_margins > 0)
+        creeping = steady & (later < self._creep) & (self._image_margins > 0)
         self._image_margins[creeping] = 0.0
         return bool(creeping.any())
 
