@@ -82,6 +82,8 @@ def compute_sets(problem: Problem | System, *, progress: bool = False, **options
         except UnboundedError as error:
             raise NoSetsError(error.reason) from None
         except NoSetsError as error:
+            if error.proved:
+                raise
             reason = error.reason
         except CertificateError as error:
             reason = f"the best candidate was lost to rounding, since {error}"

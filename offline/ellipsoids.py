@@ -15,13 +15,15 @@ from .diagnosis import check_bounded
 from .ellipsoid_programs import EllipsoidProgram, GrowthProgram, Penalty, ShapeProgram
 from .family import Family, certified, uniform_margins
 from .model import Frame, Model, model_of
+from .proofs import proof_of_none
 from .solvers import Solver
 from .start import PRICES, Start, find_start
 
 _MOST_ROUNDS = 40
 # A round costs about transitions * states^4. Past a few dozen transitions the budget grows with them.
 _BUDGET, _TRANSITIONS_COUNTED = 4e6, 25
-_LEAST_GAIN = 2e-4
+# In the mean size of one mode. With more modes, each round costs more and must gain more.
+_LEAST_GAIN = 1e-4
 _MOMENTUM = 0.6
 
 
@@ -34,12 +36,11 @@ def ellipsoid_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> In
 
     # Start from the better of one ellipsoid for all modes, which is cheap, and one for each.
     starts = _common_start(system, model, solver, bar) if len(model.nodes) > 1 else []
-    if not starts or weighted or _affordable_rounds(model) > 2:
-        try:
+    if not starts:
+        starts = [_only_start(system, model, solver)]
+    elif weighted or _affordable_rounds(model) > 2:
+        with suppress(NoSetsError):
             starts.append(find_start(model, solver))
-        except NoSetsError:
-            if not starts:
-                raise
     start = max(starts, key=lambda start: (not start.tight, start.family.size(model)))
     return certified(system, model, _grown(system, model, start, rounds, solver, bar), "ellipsoid")
 
@@ -47,6 +48,24 @@ def ellipsoid_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> In
 def _affordable_rounds(model: Model) -> int:
     work = np.mean([node.dimension**4 for node in model.nodes]) * min(len(model.steps), _TRANSITIONS_COUNTED)
     return min(_MOST_ROUNDS, int(_BUDGET / work))
+
+
+def _only_start(system: System, model: Model, solver: Solver) -> Start:
+    """Find a start with an ellipsoid for each mode, or say as well as possible why there is none."""
+    # On a large system a search that cannot succeed takes far longer than a proof of that.
+    if _affordable_rounds(model) < _MOST_ROUNDS and (proof := proof_of_none(system, model, ellipsoids=True)):
+        raise NoSetsError(proof, proved=True)
+    try:
+        return find_start(model, solver)
+    except NoSetsError:
+        holders = ", ".join(node.name for node in model.nodes if len(node.contain))
+        if not holders:
+            raise
+    find_start(model_of(system), solver)
+    raise NoSetsError(
+        f"there are ellipsoids, but none were found that hold the states listed for {holders}; "
+        'on a small system, try method = "polytope"'
+    )
 
 
 def _common_start(system: System, model: Model, solver: Solver, bar: "tqdm[Any]") -> list[Start]:
@@ -71,7 +90,7 @@ def _grown(
     unbounded = not all(node.bounded for node in model.nodes)
     # Changes of 1 - t to try, where growth itself cannot be relied on to move the multipliers.
     factors = (1.0, 0.01, 0.7, 1.4) if start.tight else (1.0, 0.01) if unbounded else (1.0,)
-    earlier = None
+    earlier, least_gain = None, _LEAST_GAIN * np.sqrt(len(model.nodes))
 
     def improved(posed: EllipsoidProgram, persist: bool = False) -> Family:
         found = attempt(posed, solver, persist)
@@ -83,11 +102,11 @@ def _grown(
         before, leapt = family, earlier is not None
         around = family if earlier is None else _extrapolated(earlier, family)
         family = improved(GrowthProgram(model, around, margins, penalty), persist=not leapt)
-        overshot = leapt and family.size(model) < before.size(model) + _LEAST_GAIN / 100
+        overshot = leapt and family.size(model) < before.size(model) + least_gain / 100
         earlier = None if family is before else before
 
         # Slow dynamics leave that program tiny steps. With the multipliers fixed there is no such limit.
-        stalled = not overshot and family.size(model) < before.size(model) + _LEAST_GAIN
+        stalled = not overshot and family.size(model) < before.size(model) + least_gain
         if stalled or unbounded:
             for factor in factors:
                 t = np.clip(1 - factor * (1 - family.multipliers), 1e-3, 1 - 1e-7)
@@ -96,7 +115,7 @@ def _grown(
         check_bounded(system, model, family.sets)
         bar.set_postfix_str(f"mean size {family.size(model):.4f}", refresh=False)
         bar.update()
-        if stalled and family.size(model) < before.size(model) + _LEAST_GAIN:
+        if stalled and family.size(model) < before.size(model) + least_gain:
             break
     return family
 

@@ -90,13 +90,13 @@ class _Iterate:
         reached = self._longest(guess, 1.0)
         level = max(1 - reached, 0.03) ** 2 * self._gap / max(self._degree, 1)
         aims = [
-            np.maximum(b.weights, level) * b.identity - square - reached * b.product(ds, dz)
+            np.maximum(b.weights, level) * b.identity - square - b.product(ds, dz)
             for b, square, ds, dz in zip(
                 self._cones, self._squares, guess.scaled_s, guess.scaled_z, strict=True
             )
         ]
         step = self._direction(solve, aims, refinements=1 if level < 1e-5 else 0)
-        length = self._longest(step, 0.9 + 0.08 * reached)
+        length = self._longest(step, 0.93 + 0.05 * reached)
         self.x = self.x + length * step.x
         for i, batch in enumerate(self._cones):
             self._s[i] = self._s[i] + length * step.s[i]

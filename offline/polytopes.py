@@ -1,11 +1,13 @@
 """The polytope method: remove the states that cannot be kept inside, until none are left to remove."""
 
 from collections import deque
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from ..certificate.vertices import exact_vertices
 from ..errors import NoSetsError
 from ..geometry import Polytope
 from ..laws import VertexLaw
@@ -16,7 +18,7 @@ from ..values import Array
 from .centers import centered_where_open
 from .diagnosis import FARTHEST, UnboundedError, state_text
 from .family import REQUIRED_MARGIN
-from .model import Model, Rows, model_of
+from .model import Model, Node, Rows, model_of
 from .projection import Cell, NoInteriorError, TooComplexError, cell_of, cut, support, with_last, without_last
 
 _MARGIN = 1.1 * REQUIRED_MARGIN
@@ -43,7 +45,8 @@ def polytope_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> Inv
         iteration = _Iteration(model, options, 0.0)
         iteration.converge(bar)
     iteration.check_extent(system)
-    return InvariantSets(system, iteration.sets(), iteration.laws(), "polytope")
+    sets = iteration.sets()
+    return InvariantSets(system, sets, iteration.laws(sets), "polytope")
 
 
 class _Iteration:
@@ -177,14 +180,22 @@ class _Iteration:
             sets[node.name] = Polytope(H / largest[:, None], (cell.h + H @ node.box.origin) / largest)
         return sets
 
-    def laws(self) -> dict[tuple[str, str], VertexLaw]:
+    def laws(self, sets: Mapping[str, Polytope]) -> dict[tuple[str, str], VertexLaw]:
+        corners = [_stored_vertices(sets[node.name], node) for node in self._model.nodes]
         laws = {}
         for step, local, stages in zip(self._model.steps, self._local.steps, self._stages, strict=True):
-            pairs = vertices = self._cells[step.source].vertices
+            vertices = corners[step.source]
+            pairs = self._model.nodes[step.source].box.coordinates(vertices)
             for stage in reversed(stages):
                 pairs = with_last(stage, pairs)
-            box, inputs = self._model.nodes[step.source].box, step.inputs.compose(local.inputs)
-            laws[step.edge.source, step.edge.signal] = VertexLaw(
-                box.points(vertices), inputs.points(pairs[:, vertices.shape[1] :])
-            )
+            inputs = step.inputs.compose(local.inputs).points(pairs[:, vertices.shape[1] :])
+            laws[step.edge.source, step.edge.signal] = VertexLaw(vertices, inputs)
         return laws
+
+
+def _stored_vertices(polytope: Polytope, node: Node) -> Array:
+    """Return the vertices of the rows as rounded, which can have more of them than Qhull's merged ones."""
+    if not (found := exact_vertices(polytope)):
+        raise NoSetsError(f"the set of mode {node.name} was lost to rounding")
+    points = np.array([vertex.rounded() for vertex in found])
+    return points[np.unique(node.box.coordinates(points).round(12), axis=0, return_index=True)[1]]

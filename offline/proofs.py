@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from ..certificate.maps import exact_map
 from ..certificate.rational import Rational, is_positive_semidefinite
 from ..system import Edge, System
+from ..values import Array
 from .diagnosis import state_text
 from .expressions import Affine
 from .model import Model, Step
@@ -25,58 +26,78 @@ _SQUARINGS = 11
 
 
 def proof_of_none(system: System, model: Model, ellipsoids: bool) -> str | None:
-    """Return a proved reason why there are no sets (or, with `ellipsoids`, none of those), if one is found."""
-    searches = [_dead_ends(system, model), _cycles_without_orbit(system, model), _unstable_loops(model)]
+    """Return a proved reason why there are no sets, or with `ellipsoids` none of those; else None."""
+    searches = [search(system, model) for search in (_doomed_states, _dead_ends, _cycles_without_orbit)]
+    searches.append(_unstable_loops(model))
     if ellipsoids:
         searches.append(_without_quadratic_norm(model))
     return next((reason for search in searches for reason in islice(search, _MOST_ARGUMENTS) if reason), None)
 
 
 def _dead_ends(system: System, model: Model) -> Iterator[str | None]:
-    """Look for a transition that no safe state can take, or that a state which must be held cannot."""
+    """Look for a transition that no safe state can take."""
     for step in model.steps:
-        node, ending = model.nodes[step.source], f"into the safe set of mode {step.edge.target}"
-        ending += " for every disturbance" if step.G.size else ""
-        for point in node.contain:
-            stuck = _no_trajectory(system, model, [step], start=point)
-            yield f"on {step.edge}, no input takes the state {state_text(point)} {ending}" if stuck else None
         stuck = _no_trajectory(system, model, [step])
-        yield f"on {step.edge}, no input takes any safe state {ending}" if stuck else None
+        reason = f"on {step.edge}, no input takes any safe state into the safe set of mode {step.edge.target}"
+        yield reason + " for every disturbance" * bool(step.G.size) if stuck else None
+
+
+def _doomed_states(system: System, model: Model) -> Iterator[str | None]:
+    """Look for signals under which a state that must be held cannot stay safe."""
+    firsts = [step for step in model.steps if len(model.nodes[step.source].contain)]
+    for path in sorted(
+        (path for first in firsts for path in _shortest_paths(model, first).values()), key=len
+    ):
+        node = model.nodes[path[0].source]
+        for point in node.contain:
+            stuck = _no_trajectory(system, model, path, start=point)
+            reason = f"mode {node.name} must hold {state_text(point)}, but no inputs keep that state safe"
+            yield f"{reason} through {_path_text(path)}" if stuck else None
+
+
+def _path_text(path: Sequence[Step]) -> str:
+    return " then ".join(str(step.edge) for step in path)
 
 
 def _cycles_without_orbit(system: System, model: Model) -> Iterator[str | None]:
     """The laps of a bounded, safe trajectory around a cycle average to a safe periodic orbit."""
     seen = set()
     for step in sorted(model.steps, key=lambda step: step.source != step.target):
-        cycle = _shortest_cycle(model, step)
+        cycle = _shortest_paths(model, step).get(step.source)
         if not cycle or (key := frozenset(str(member.edge) for member in cycle)) in seen:
+            yield None
             continue
         seen.add(key)
         count = max(member.G.shape[1] for member in cycle)
         pushes = np.unique(np.vstack([np.ones(count), np.eye(count)[:4]]), axis=0)
         for w in [np.zeros(count), *pushes, *-pushes] if count else [np.zeros(0)]:
             if _no_trajectory(system, model, cycle, periodic=w):
-                steps = " then ".join(str(member.edge) for member in cycle)
                 under = " under a steady disturbance" if w.any() else ""
-                yield f"if {steps} repeats{under}, every trajectory breaks a constraint or grows without bound"
+                outcome = "every trajectory breaks a constraint or grows without bound"
+                yield f"if {_path_text(cycle)} repeats{under}, {outcome}"
             yield None
 
 
-def _shortest_cycle(model: Model, first: Step) -> list[Step]:
+def _shortest_paths(model: Model, first: Step) -> dict[int, list[Step]]:
+    """Return a path to each mode that begins with the step `first`."""
     paths, waiting = {first.target: [first]}, deque([first.target])
-    while waiting and first.source not in paths:
+    while waiting and len(paths) < _MOST_ARGUMENTS:
         node = waiting.popleft()
         for step in model.steps:
-            if step.source == node and step.target not in paths and len(paths[node]) < _MOST_UNKNOWNS // 2:
+            if step.source == node and step.target not in paths:
                 paths[step.target] = [*paths[node], step]
                 waiting.append(step.target)
-    return paths.get(first.source, [])
+    return paths
 
 
 def _no_trajectory(
-    system: System, model: Model, steps: Sequence[Step], start: Any = None, periodic: Any = None
+    system: System,
+    model: Model,
+    steps: Sequence[Step],
+    start: Array | None = None,
+    periodic: Array | None = None,
 ) -> bool:
-    """Prove that the steps cannot be taken safely: from `start`, or in a loop under the disturbance `periodic`."""
+    """Prove that the steps cannot be taken safely: from `start`, or as a loop with w = `periodic`."""
     ends = np.cumsum([0, *(step.A.shape[1] + step.edge.B.shape[1] for step in steps)])
     if ends[-1] > _MOST_UNKNOWNS:
         return False
@@ -103,10 +124,9 @@ def _no_trajectory(
         rows.append(
             (placed(landing @ moved, ends[i]), exact(there.h) - landing @ c - abs(landing @ G).sum(axis=1))
         )
-        if periodic is not None:
-            equal(
-                states[(i + 1) % len(steps)] - placed(moved, ends[i]), c + G @ exact(periodic[: G.shape[1]])
-            )
+        if periodic is not None or i + 1 < len(steps):
+            pushed = c if periodic is None else c + G @ exact(periodic[: G.shape[1]])
+            equal(states[(i + 1) % len(steps)] - placed(moved, ends[i]), pushed)
         spread = np.abs(step.inputs.axes).sum(axis=1)
         origins += [box.origin, step.inputs.origin]
         scales += [np.diag(box.axes), np.where(spread > 0, spread, 1.0)]
@@ -129,7 +149,7 @@ def _linear_part(edge: Edge) -> tuple[Fractions, Fractions]:
 
 
 def _unstable_loops(model: Model) -> Iterator[str | None]:
-    """On the states that no input reaches, ``|trace(A^k)|`` above their number shows an eigenvalue above 1."""
+    """On the r states that no input reaches, ``|trace(A^k)| > r`` shows an eigenvalue above 1."""
     for step in model.steps:
         if step.source != step.target or len(step.A) > _MOST_STATES:
             continue

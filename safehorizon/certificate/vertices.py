@@ -40,11 +40,14 @@ def _cut(
     kept = [i for i, side in enumerate(sides) if side >= 0]
     new_rays = [rays[i] for i in kept]
     new_touched = [touched[i] | (bit if sides[i] == 0 else 0) for i in kept]
+    # The same bit sets as columns of words, to compare one with all the others at once.
+    words = max(touched).bit_length() // 64 + 1
+    packed = np.frombuffer(b"".join(on.to_bytes(8 * words) for on in touched), np.uint64)
+    packed = packed.reshape(-1, words).T.copy()
     for outside in (i for i, side in enumerate(sides) if side < 0):
         on = touched[outside]
-        near = [
-            i for i, other in enumerate(touched) if i != outside and (on & other).bit_count() >= len(row) - 2
-        ]
+        shared = np.bitwise_count(packed & packed[:, [outside]]).sum(axis=0)
+        near = [i for i in np.flatnonzero(shared >= len(row) - 2).tolist() if i != outside]
         for inside in near:
             common = on & touched[inside]
             # Two rays span a face exactly when no third ray lies on all the rows they share.
