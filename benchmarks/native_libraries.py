@@ -11,7 +11,7 @@ import clarabel
 import cvxpy as cp
 import ecos
 import numpy as np
-import qoco
+import qoco  # type: ignore[import-untyped]
 from native_cases import Step
 
 from safehorizon.online.backends.ecos_backend import EcosBackend

@@ -1,6 +1,6 @@
 """Time the native step beside other solvers, on the same closed-loop states, and print Markdown tables.
 
-    python benchmarks/native_step.py [--cache DIR] [--cases truck1_3 masses_8] [--build-seconds 900]
+    python benchmarks/native_step.py [--cache DIR] [--cases truck1_3 masses_8] [--build-seconds 1800]
 
 It needs the `benchmarks` extra, make and a C compiler. The first run computes sets and builds QOCOGEN's
 solvers, which takes long; both are cached.
@@ -19,7 +19,7 @@ from time import perf_counter
 
 import numpy as np
 from native_cases import CACHE, CASES, Case, Step, closed_loop, controller_of
-from native_compiled import build_export, build_qocogen, time_export, time_qocogen
+from native_compiled import FLAGS, build_export, build_qocogen, is_built_lightly, time_export, time_qocogen
 from native_libraries import LIBRARIES, Timing, cost_of, posed, precise_clarabel, timed
 from threadpoolctl import threadpool_limits
 
@@ -29,7 +29,8 @@ from safehorizon.online.stages import Stages
 from safehorizon.values import Array
 
 ROUNDS = 3
-STEP, EXPORT, QOCOGEN = "native, Python step", "native, exported step", "QOCOGEN"
+STEP, EXPORT, QOCOGEN = "Python step", "Export", "QOCOGEN"
+EXPORT_FLAGS = {EXPORT: FLAGS, "Export, plain -O3": ["-O3"]}
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Measured:
     # A string says why a solver is missing.
     timings: dict[str, Timing | str]
     optimal_costs: Array
+    qocogen_built_lightly: bool
 
     def times(self, solver: str) -> Array:
         """Each step's median over the rounds, which leaves out the operating system's interruptions."""
@@ -51,7 +53,7 @@ class Measured:
 
 def time_python_step(controller: Controller, steps: list[Step]) -> tuple[Timing, Array]:
     """Return the timing of the whole call, and each step's input."""
-    seconds, results = np.zeros((ROUNDS, len(steps))), []
+    seconds = np.zeros((ROUNDS, len(steps)))
     for row in seconds:
         results = []
         for k, (state, mode, signals) in enumerate(steps):
@@ -67,22 +69,25 @@ def time_python_step(controller: Controller, steps: list[Step]) -> tuple[Timing,
 def measure(case: Case, cache: Path, build_seconds: float) -> Measured:
     problem, controller = controller_of(case, cache)
     steps, tables = closed_loop(case, problem, controller), controller._tables
-    exported = build_export(controller, cache / f"export-{case.key}")
     generated = build_qocogen(tables, cache, build_seconds)
 
     gc.collect()
     gc.disable()
     own, inputs = time_python_step(controller, steps)
-    seconds, exported_inputs = time_export(exported, tables, steps, ROUNDS)
-    # The export returns no plan to take a cost from, so it must give the Python step's inputs.
-    np.testing.assert_allclose(exported_inputs, inputs, atol=1e-5)
-    timings: dict[str, Timing | str] = {STEP: own, EXPORT: Timing(seconds, own.costs)}
+    timings: dict[str, Timing | str] = {STEP: own}
+    for name, flags in EXPORT_FLAGS.items():
+        exported = build_export(controller, cache / "export", flags)
+        seconds, exported_inputs = time_export(exported, tables, steps, ROUNDS)
+        # The export returns no plan to take a cost from, so it must give the Python step's inputs.
+        np.testing.assert_allclose(exported_inputs, inputs, atol=1e-5)
+        timings[name] = Timing(seconds, own.costs)
     timings[QOCOGEN] = (
         generated if isinstance(generated, str) else time_qocogen(generated, tables, steps, ROUNDS)
     )
     timings |= {name: timed(make, tables, steps, ROUNDS) for name, make in LIBRARIES.items()}
     gc.enable()
-    return Measured(case, timings, timed(precise_clarabel, tables, steps, 1).costs)
+    lightly = isinstance(generated, Path) and is_built_lightly(generated)
+    return Measured(case, timings, timed(precise_clarabel, tables, steps, 1).costs, lightly)
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
@@ -103,6 +108,7 @@ def print_ratios(results: list[Measured]) -> None:
         best, generated = min(LIBRARIES, key=result.median), result.timings[QOCOGEN]
         if not isinstance(generated, str):
             generated = verdict(result.median(QOCOGEN) / result.median(EXPORT), 2)
+            generated += "; its ldl.c at -O1" if result.qocogen_built_lightly else ""
         ratio = result.median(best) / result.median(STEP)
         rows.append([result.case.title, best, verdict(ratio, result.case.target), generated])
     print_table(
@@ -134,7 +140,7 @@ def print_times(results: list[Measured]) -> None:
 
 
 def print_errors(results: list[Measured]) -> None:
-    rows, solvers = [], [solver for solver in results[0].timings if solver != EXPORT]
+    rows, solvers = [], [solver for solver in results[0].timings if solver not in EXPORT_FLAGS]
     for result in results:
         best, cells = result.optimal_costs, []
         for timing in (result.timings[solver] for solver in solvers):
@@ -158,7 +164,7 @@ def main() -> None:
     )
     parser.add_argument("--cache", type=Path, default=CACHE)
     parser.add_argument("--cases", nargs="+", choices=[case.key for case in CASES], help="all by default")
-    parser.add_argument("--build-seconds", type=float, default=900, help="the limit for each QOCOGEN build")
+    parser.add_argument("--build-seconds", type=float, default=1800, help="the limit for each QOCOGEN build")
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
     results = []
