@@ -6,11 +6,11 @@ import numpy as np
 
 from .ellipsoid_programs import EllipsoidProgram
 from .family import Family, Margins, margins_of, shortfall
-from .model import Frame
+from .model import thinnest
 from .solvers import Solver
 
 # In half-widths. A search that cannot succeed tends to shrink its sets, until only rounding is left of them.
-_THINNEST = 1e-8
+THINNEST = 1e-8
 
 
 class Attempt(NamedTuple):
@@ -30,13 +30,11 @@ def attempt(posed: EllipsoidProgram, solver: Solver, persist: bool = True) -> At
             with np.errstate(all="ignore"):
                 family = posed.family(x)
                 measured = margins_of(posed.model, family)
-                thinnest = min(map(np.min, map(Frame.spans, posed.model.boxes, family.sets)))
+                collapsed = thinnest(posed.model.boxes, family.sets) < THINNEST
         except np.linalg.LinAlgError:
             continue
         images = {key: margin for key, margin in measured.items() if key.kind == "image"}
-        if thinnest < _THINNEST or (
-            posed.penalty and posed.penalty.firm and shortfall(images, posed.margins)
-        ):
+        if collapsed or (posed.penalty and posed.penalty.firm and shortfall(images, posed.margins)):
             continue
         found = Attempt(family, measured, shortfall(measured, posed.margins), posed.program.value(x))
         if best is None or found.shortfall < best.shortfall:

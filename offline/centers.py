@@ -11,7 +11,7 @@ from ..values import Array
 from .model import Frame, Model
 
 # The logarithm of a constraint's room is interpolated between these, in half-widths.
-_KNOTS = np.array([1e-5, 1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.5, 1.0, 2.0])
+_KNOTS = 2.0 ** np.arange(-17, 2)
 _PRICE_OF_A_MISS = 1.0
 
 

@@ -19,7 +19,7 @@ _THINNEST = 1e-9
 
 
 def check_constraints(system: System, contain: Mapping[str, Array]) -> None:
-    """Raise NoSetsError for a safe set without an interior, an empty input set, or an unsafe state to hold."""
+    """Raise NoSetsError for constraints that are empty or flat, or that a state to hold breaks."""
     for name, mode in system.modes.items():
         _check_interior(mode.state, f"the safe set of mode {name}", system.states, is_input=False)
         _check_interior(mode.input, f"the input set of mode {name}", system.inputs, is_input=True)
@@ -78,7 +78,8 @@ class UnboundedError(NoSetsError):
         )
         return cls(
             f"the set of mode {node.name} can grow without bound in the direction "
-            f"{combination_text(rounded, system.states)}, so there is no largest one; bound its safe set that way"
+            f"{combination_text(rounded, system.states)}, so there is no largest one; "
+            "bound its safe set that way"
         )
 
 
@@ -94,7 +95,8 @@ def worst_condition(model: Model, margins: Margins) -> str:
         fault = f"the set of mode {model.nodes[number].name} exceeds its safe set {excess}"
     else:
         node = model.nodes[number]
-        fault = f"the set of mode {node.name} misses the state {state_text(node.contain[values.argmin()])} {excess}"
+        state = state_text(node.contain[values.argmin()])
+        fault = f"the set of mode {node.name} misses the state {state} {excess}"
     return f'with the best ellipsoids found, {fault}; on a small system, try method = "polytope"'
 
 

@@ -114,7 +114,7 @@ class ShapeProgram(EllipsoidProgram):
         frames: Sequence[Frame],
         offsets: Sequence[Array],
         margins: Margins,
-        multipliers: Sequence[float] | None,
+        multipliers: Array | None,
         penalty: Penalty | None = None,
     ) -> None:
         super().__init__(model, frames, offsets, margins, penalty)
@@ -157,7 +157,7 @@ class ShapeProgram(EllipsoidProgram):
         self.program.nonnegative(even @ (tangent - quadratic_forms(rows.H, gram)))
 
     def _shape(self, q: int, x: Array) -> tuple[Array, Array]:
-        S = np.linalg.cholesky(self._grams[q].at(x))
+        S = np.linalg.cholesky(self._grams[q].at(x)).astype(float)
         return S, np.linalg.inv(S).T
 
 

@@ -67,7 +67,7 @@ def shortfall(measured: Margins, wanted: Margins) -> float:
 
 
 def uniform_margins(model: Model, margin: float) -> Margins:
-    counts = {}
+    counts: dict[Condition, int] = {}
     for q, node in enumerate(model.nodes):
         counts |= {Condition("safe", q): len(node.safe.h), Condition("contain", q): len(node.contain)}
     for e, step in enumerate(model.steps):

@@ -26,13 +26,18 @@ class Frame(NamedTuple):
 
     def spans(self, other: "Frame") -> Array:
         """Return the semi-axes of another frame's ellipsoid, measured in this frame."""
-        return np.linalg.svd(np.linalg.solve(self.axes, other.axes), compute_uv=False)
+        return np.linalg.svdvals(np.linalg.solve(self.axes, other.axes)).astype(float)
 
     def points(self, coordinates: Array) -> Array:
         return self.origin + coordinates @ self.axes.T
 
     def coordinates(self, points: Array) -> Array:
         return np.asarray(np.linalg.solve(self.axes, (points - self.origin).T).T)
+
+
+def thinnest(frames: Sequence[Frame], ellipsoids: Sequence[Frame]) -> float:
+    """Return the shortest semi-axis of the ellipsoids, each measured in its frame."""
+    return float(min(frame.spans(other).min() for frame, other in zip(frames, ellipsoids, strict=True)))
 
 
 class Rows(NamedTuple):
@@ -176,9 +181,9 @@ def model_of(
 
 
 def _nearest_zero(middle: Array, half_width: Array, scale: Array) -> Array:
-    """Place a box of half-width `scale` inside a wider one, since the middle of a loose bound is arbitrary."""
+    """Place a box of half-width `scale` inside a wider one; the middle of a loose bound is arbitrary."""
     spare = np.nan_to_num(half_width - scale)
-    return np.clip(0.0, middle - spare, middle + spare)
+    return np.asarray(np.clip(0.0, middle - spare, middle + spare))
 
 
 def _rows(polytope: Polytope, scale: Array) -> Rows:

@@ -5,7 +5,8 @@ for each variable only, and treats the determinants directly: their multipliers 
 It detects no infeasibility; it just stops making progress.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,29 +16,27 @@ from .cones import cones_of
 from .program import Program
 from .schur import SchurComplement
 
-_MOST_STEPS = 80
+_MOST_STEPS, _MOST_SHORT_STEPS, _SHORT_STEP = 80, 5, 0.02
 _FEASIBLE, _OPTIMAL = 1e-10, 1e-6
-_USABLE = 1e-5
+_NEARLY_FEASIBLE, _NEARLY_OPTIMAL = 1e-5, 1e-3
+# How far inside the cones to start. Close is quicker, but jams where the multipliers turn out large.
+_DEPTHS = (1.0, 100.0)
 
 
 def solve_with_newton(program: Program, on_step: Callable[[], object] = lambda: None) -> Array | None:
-    """Return the last iterate that is nearly feasible, or None if there was none."""
+    """Return the nearly feasible iterate that came closest to optimal, or None if there was none."""
     state = _Iterate(program)
-    answer, short_steps = None, 0
-    with np.errstate(all="ignore"):
-        for _ in range(_MOST_STEPS):
-            try:
-                state.measure()
-                if state.infeasibility < _USABLE:
-                    answer = state.x
-                if state.infeasibility < _FEASIBLE and state.suboptimality < _OPTIMAL:
-                    break
-                short_steps = short_steps + 1 if state.advance() < 0.02 else 0
-            except np.linalg.LinAlgError:
-                break
-            if short_steps == 6 or not np.isfinite(state.x).all():
-                break
-            on_step()
+    answer, distance = None, np.inf
+    for depth in _DEPTHS:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            for _ in state.iterations(depth):
+                if state.infeasibility < _NEARLY_FEASIBLE and state.suboptimality < max(
+                    distance, _NEARLY_OPTIMAL
+                ):
+                    answer, distance = state.x, state.suboptimality
+                on_step()
+        if distance < _NEARLY_OPTIMAL:
+            break
     return answer
 
 
@@ -57,14 +56,27 @@ class _Iterate:
         self._plain = [i for i, batch in enumerate(self._cones) if not batch.weights.any()]
         self._degree = sum(self._cones[i].identity.sum() for i in self._plain)
         self._scale = max(1.0, sum(weight for weight, _ in program.determinants))
-        self.x = np.zeros(program.size)
-        price = max(1.0, np.abs(self._cost).max(initial=0.0))
-        sizes = [np.maximum(np.abs(batch.constant).max(axis=2, keepdims=True), 1.0) for batch in self._cones]
-        self._s = [batch.identity * size for batch, size in zip(self._cones, sizes, strict=True)]
-        self._z = [batch.identity * price / size for batch, size in zip(self._cones, sizes, strict=True)]
-        self._sizes = sizes
+        self._sizes = [
+            np.abs(batch.constant).max(axis=2, keepdims=True, initial=1.0) for batch in self._cones
+        ]
 
-    def measure(self) -> None:
+    def iterations(self, depth: float) -> Iterator[None]:
+        """Start afresh, and pause at each iterate until the optimum or a jam. May raise LinAlgError."""
+        price = depth**2 * np.abs(self._cost).max(initial=1.0)
+        self.x = np.zeros_like(self._cost)
+        self._s = [b.identity * size * depth for b, size in zip(self._cones, self._sizes, strict=True)]
+        self._z = [b.identity / size * price for b, size in zip(self._cones, self._sizes, strict=True)]
+        short_steps = 0
+        for _ in range(_MOST_STEPS):
+            self._measure()
+            yield
+            if self.infeasibility < _FEASIBLE and self.suboptimality < _OPTIMAL:
+                return
+            short_steps = short_steps + 1 if self._advance() < _SHORT_STEP else 0
+            if short_steps == _MOST_SHORT_STEPS or not np.isfinite(self.x).all():
+                return
+
+    def _measure(self) -> None:
         """Scale the cones, and set the residuals and how far the iterate is from an answer."""
         for batch, s, z in zip(self._cones, self._s, self._z, strict=True):
             batch.rescale(s, z)
@@ -82,20 +94,12 @@ class _Iterate:
         ]
         self.suboptimality = max(self._gap / self._scale, np.abs(self._dual).max() / 100, *off_weight)
 
-    def advance(self) -> float:
+    def _advance(self) -> float:
         """Take Mehrotra's predictor-corrector step; return its length."""
-        solve = self._schur.factorized()
-        aims = [b.weights * b.identity - square for b, square in zip(self._cones, self._squares, strict=True)]
-        guess = self._direction(solve, aims, refinements=0)
+        solve, level = self._schur.factorized(), self._gap / max(self._degree, 1)
+        guess = self._direction(solve, 0.0)
         reached = self._longest(guess, 1.0)
-        level = max(1 - reached, 0.03) ** 2 * self._gap / max(self._degree, 1)
-        aims = [
-            np.maximum(b.weights, level) * b.identity - square - b.product(ds, dz)
-            for b, square, ds, dz in zip(
-                self._cones, self._squares, guess.scaled_s, guess.scaled_z, strict=True
-            )
-        ]
-        step = self._direction(solve, aims, refinements=1 if level < 1e-5 else 0)
+        step = self._direction(solve, max(1 - reached, 0.03) ** 2 * level, guess)
         length = self._longest(step, 0.93 + 0.05 * reached)
         self.x = self.x + length * step.x
         for i, batch in enumerate(self._cones):
@@ -104,10 +108,16 @@ class _Iterate:
         return length
 
     def _direction(
-        self, solve: Callable[[Array], Array], aims: Sequence[Array], refinements: int
+        self, solve: Callable[[Array], Array], level: float, guess: _Direction | None = None
     ) -> _Direction:
-        """Return the step that removes the residuals and, to first order, changes ``s z`` by `aims`."""
-        sums = [batch.over_point(aim) for batch, aim in zip(self._cones, aims, strict=True)]
+        """Return the step that removes the residuals and brings ``s z`` to `level`, or to its weight."""
+        sums = []
+        for i, batch in enumerate(self._cones):
+            change = np.maximum(batch.weights, level) * batch.identity - self._squares[i]
+            second_order = batch.product(guess.scaled_s[i], guess.scaled_z[i]) if guess else 0.0
+            sums.append(batch.over_point(change - second_order))
+        # Near the end the Schur complement is ill conditioned, so its answer is refined once.
+        refinements = int(0 < level < 1e-5)
         dx, ds = np.zeros_like(self.x), self._primal
         for remaining in range(refinements + 1, -1, -1):
             scaled_s = [batch.scaled(change) for batch, change in zip(self._cones, ds, strict=True)]

@@ -38,7 +38,7 @@ def paper_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> Invari
 
     # With triangular axes, the leading block is the projection on x, and the rows below it are a law.
     sizes = [node.dimension for node in model.nodes]
-    pairs = [Frame(origin, np.linalg.qr(axes.T, mode="r").T) for origin, axes in pairs]
+    pairs = [Frame(origin, np.linalg.qr(axes.T).R.T) for origin, axes in pairs]
     sets = [Frame(pair.origin[:n], pair.axes[:n, :n]) for pair, n in zip(pairs, sizes, strict=False)]
     check_bounded(system, model, sets)
     laws = [
@@ -49,7 +49,7 @@ def paper_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> Invari
 
 
 def _input_between(model: Model, step: Step, h: list[Array], default: Array) -> Array:
-    """Return the lifted inputs that best take one interior point to the next, if allowed; else the default."""
+    """Return the lifted inputs that best take one interior point to the next, or else the default."""
     miss = h[step.target] - step.A @ h[step.source] - step.B @ default - step.c
     scale = np.diag(model.nodes[step.target].box.axes)
     best = default + np.linalg.lstsq(step.B / scale[:, None], miss / scale)[0]

@@ -12,17 +12,19 @@ from ..options import SetsOptions
 from ..sets import InvariantSets
 from ..system import System
 from ..values import Array
+from .attempts import THINNEST
 from .centers import Centers, deep_centers
 from .diagnosis import check_constraints, state_text
 from .expressions import Affine, quadratic_forms
 from .family import Family, Feedback, certified, margins_of, shortfall, uniform_margins
-from .model import Frame, Model, Step, model_of
+from .model import Frame, Model, Step, model_of, thinnest
 from .paper_reductions import undisturbed_edges
 from .program import Program
 from .solvers import Solver
 
 # Tried in turn. A larger one outlasts a poor answer, and a system without slack needs 0.
-_MARGINS = (1e-5, 3e-4, 0.0)
+_MARGINS = (3e-6, 1e-4, 0.0)
+_MOST_SOLVES, _THINNEST_TRUSTED = 3, 1e-2
 
 
 def householder(point: ArrayLike) -> Array:
@@ -44,7 +46,7 @@ def householder(point: ArrayLike) -> Array:
         return np.eye(len(h) + 1)
     # The last entry is 1 - |(h, 1)|, written so that it does not cancel.
     normal = np.append(h, -(h @ h) / (1 + np.sqrt(1 + h @ h))) / np.abs(h).max()
-    return np.eye(len(normal)) - 2 * np.outer(normal, normal) / (normal @ normal)
+    return np.asarray(np.eye(len(normal)) - 2 * np.outer(normal, normal) / (normal @ normal))
 
 
 def solve_program(
@@ -107,32 +109,47 @@ def chosen_points(model: Model, centers: Centers, given: Mapping[str, Array]) ->
 
 
 def optimal_family(model: Model, points: Sequence[Array], multipliers: Array, solver: Solver) -> Family:
-    """Solve Program 1 in the frames of the boxes, and again in those of an answer that is not safe."""
-    # A box is far from its point where a coordinate is unbounded.
-    boxes = [
-        box if node.bounded else box._replace(origin=h)
-        for node, box, h in zip(model.nodes, model.boxes, points, strict=True)
-    ]
+    """Solve Program 1 in the frames of the boxes, and again in those of an answer too thin to trust."""
+    # A guessed box may be far from its point.
+    boxes = [n.box if n.bounded else Frame(h, n.box.axes) for n, h in zip(model.nodes, points, strict=True)]
     for margin in _MARGINS:
         frames: Sequence[Frame] = boxes
-        for _ in range(2):
-            program, forms = _program(model, frames, points, multipliers, margin)
-            family = None
-            for x in solver.answers(program):
-                with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                    sets = [
-                        frame.compose(_ellipsoid(p.at(x))) for frame, p in zip(frames, forms, strict=True)
-                    ]
-                    family = Family(sets, [steering(step, sets) for step in model.steps])
-                    if not shortfall(margins_of(model.fitted(sets), family), uniform_margins(model, margin)):
-                        return family
+        safe = None
+        for _ in range(_MOST_SOLVES):
+            family, is_safe = _solved(model, frames, points, multipliers, margin, solver)
             if family is None:
                 break
+            safe = family if is_safe else safe
+            if thinnest(frames, family.sets) > _THINNEST_TRUSTED:
+                break
             frames = family.sets
+        if safe:
+            return safe
     raise NoSetsError(
-        "Program 1 has no safe answer for these interior points and multipliers; multipliers of 1 need centres "
-        'that the transitions map onto each other, so lower them, or use method = "ellipsoid"'
+        "Program 1 has no safe answer for these interior points and multipliers; multipliers of 1 need "
+        'centres that the transitions map onto each other, so lower them, or use method = "ellipsoid"'
     )
+
+
+def _solved(
+    model: Model,
+    frames: Sequence[Frame],
+    points: Sequence[Array],
+    multipliers: Array,
+    margin: float,
+    solver: Solver,
+) -> tuple[Family | None, bool]:
+    """Return the first safe answer or else the last, and whether it is safe."""
+    program, forms = _program(model, frames, points, multipliers, margin)
+    family = None
+    for x in solver.answers(program):
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            sets = [frame.compose(_ellipsoid(p.at(x))) for frame, p in zip(frames, forms, strict=True)]
+            if thinnest(model.boxes, sets) > THINNEST:
+                family = Family(sets, [steering(step, sets) for step in model.steps])
+                if not shortfall(margins_of(model.fitted(sets), family), uniform_margins(model, margin)):
+                    return family, True
+    return family, False
 
 
 def _program(
@@ -144,11 +161,8 @@ def _program(
     forms = []
     for node, h_q in zip(local.nodes, h, strict=True):
         n = node.dimension
-        form, states, z = (
-            program.symmetric(n + 1),
-            np.eye(n + 1)[:n],
-            np.eye(n + 1)[n:],
-        )  # [[D, d], [d', delta]]
+        form = program.symmetric(n + 1)  # [[D, d], [d', delta]]
+        states, z = np.split(np.eye(n + 1), [n])
         program.determinants.append((node.weight, states @ form @ states.T))
         program.semidefinite.append(form + z.T @ z)
 
@@ -167,7 +181,7 @@ def _program(
         E = directions[:, (gains > 1e-10).sum() :].T
         source, target = _r(E @ step.A, E @ step.c), _r((1 - margin) * E, margin * E @ h[step.target])
         # Multipliers of exactly 1 would leave the program without an interior.
-        larger = lam * (1 - margin) * (target @ forms[step.target] @ target.T)
+        larger = lam * (1 - margin / 3) * (target @ forms[step.target] @ target.T)
         program.semidefinite.append(larger - source @ forms[step.source] @ source.T)
     return program, forms
 
@@ -181,13 +195,15 @@ def _ellipsoid(p: Array) -> Frame:
     """Read the ellipsoid from its dual form, a positive multiple of ``[[Q - c c', -c], [-c', -1]]``."""
     p = p / -p[-1, -1]
     center = -p[:-1, -1]
-    return Frame(center, np.linalg.cholesky(p[:-1, :-1] + np.outer(center, center)))
+    squares, directions = np.linalg.eigh(p[:-1, :-1] + np.outer(center, center))
+    # An axis lost in the solver's tolerance still gives a frame in which to try again.
+    return Frame(center, directions * np.sqrt(np.maximum(squares, 1e-10)))
 
 
 def steering(step: Step, sets: Sequence[Frame], chosen: Array | None = None) -> Feedback:
     """Complete a law ``[offset, gain]``: the free inputs bring each state nearest to its target's centre."""
     source, target, free = sets[step.source], sets[step.target], ~step.allowed.H.any(axis=0)
-    law = np.zeros((len(free), 1 + len(source.origin))) if chosen is None else chosen.copy()
+    law = np.zeros((step.B.shape[1], 1 + len(source.origin))) if chosen is None else chosen.copy()
     image = np.column_stack([step.A @ source.origin + step.c - target.origin, step.A @ source.axes])
     effects, errors = (np.linalg.solve(target.axes, part) for part in (step.B[:, free], image + step.B @ law))
     law[free] -= np.linalg.lstsq(effects, errors, rcond=1e-10)[0]

@@ -86,9 +86,10 @@ class _Iteration:
                 stale[[e for q in self._widen_margins() for e in self._entering[q]]] = True
             if not stale.any():
                 return
+        edge = self._model.steps[int(depths.argmax())].edge
         raise (_NoSlackError if depths.max() < self._creep else NoSetsError)(
-            f"the iteration stopped at max_iterations = {count}, while {self._model.steps[depths.argmax()].edge} "
-            f"was still cutting {depths.max():.2g} half-widths off its set; raise the limit or use ellipsoids"
+            f"the iteration stopped at max_iterations = {count}, while {edge} was still cutting "
+            f"{depths.max():.2g} half-widths off its set; raise the limit or use ellipsoids"
         )
 
     def _safe_cell(self, q: int) -> Cell:
@@ -120,12 +121,12 @@ class _Iteration:
             ) from None
         except TooComplexError as error:
             raise NoSetsError(
-                f"the iteration stopped in round {count}, at the set of mode {name}: {error}; use ellipsoids"
+                f"iteration {count} stopped at the set of mode {name}: {error}; use ellipsoids"
             ) from None
         return 0.0 if after is before else float((support(before.vertices, H)[0] - h).max())
 
     def _predecessors(self, e: int) -> tuple[Array, Array]:
-        """Return rows that, within the source's set, describe the states with an input that is good enough."""
+        """Return rows that, within the source's set, describe the states that some input keeps inside."""
         step = self._local.steps[e]
         source, target = self._cells[step.source], self._cells[step.target]
         margin = self._image_margins[e] * np.abs(target.H) @ self._half_widths[step.target]

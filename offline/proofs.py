@@ -1,7 +1,8 @@
 """Arguments that no sets exist, each checked in exact arithmetic on the stored matrices."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -18,7 +19,7 @@ from .expressions import Affine
 from .model import Model, Step
 from .newton import solve_with_newton
 from .program import Program
-from .refutation import Fractions, contradictory, exact, left_null_space
+from .refutation import Fractions, contradictory, exact, left_null_space, seems_feasible
 
 # Exact arithmetic is slow, so only so many arguments are tried, and none with more unknowns than this.
 _MOST_ARGUMENTS, _MOST_UNKNOWNS, _MOST_STATES = 150, 90, 12
@@ -98,42 +99,54 @@ def _no_trajectory(
     periodic: Array | None = None,
 ) -> bool:
     """Prove that the steps cannot be taken safely: from `start`, or as a loop with w = `periodic`."""
-    ends = np.cumsum([0, *(step.A.shape[1] + step.edge.B.shape[1] for step in steps)])
-    if ends[-1] > _MOST_UNKNOWNS:
+    spreads = [np.abs(step.inputs.axes).sum(axis=1) for step in steps]
+    boxes = [model.nodes[step.source].box for step in steps]
+    origin = np.concatenate(
+        [np.append(box.origin, step.inputs.origin) for box, step in zip(boxes, steps, strict=True)]
+    )
+    scale = np.concatenate(
+        [np.append(np.diag(box.axes), u + (u == 0)) for box, u in zip(boxes, spreads, strict=True)]
+    )
+    if len(origin) > _MOST_UNKNOWNS:
         return False
-    unknowns = exact(np.eye(ends[-1]))
-    states = [unknowns[end : end + step.A.shape[1]] for end, step in zip(ends, steps, strict=False)]
-    rows: list[tuple[Fractions, Fractions]] = []
-    origins, scales = [], []
+    rows = partial(_trajectory_rows, system, [step.edge for step in steps], start, periodic)
+    return not seems_feasible(*rows(exactly=False), origin, scale) and contradictory(
+        *rows(exactly=True), origin, scale
+    )
 
-    def equal(left: Fractions, right: Fractions) -> None:
-        rows.extend([(left, right), (-left, -right)])
+
+def _trajectory_rows(
+    system: System, edges: Sequence[Edge], start: Array | None, periodic: Array | None, exactly: bool
+) -> tuple[Fractions, Fractions]:
+    """Return ``H y <= h`` for y, the state and input of each transition in turn."""
+    number: Callable[[Array], Fractions] = exact if exactly else np.asarray
+    ends = np.cumsum([0, *(edge.A.shape[1] + edge.B.shape[1] for edge in edges)])
+    rows: list[tuple[Fractions, Fractions]] = []
 
     def placed(matrix: Fractions, first: int) -> Fractions:
-        return np.pad(
-            matrix, ((0, 0), (first, ends[-1] - first - matrix.shape[1])), constant_values=np.array(0, object)
-        )
+        wide = np.zeros((len(matrix), ends[-1]), matrix.dtype)
+        wide[:, first : first + matrix.shape[1]] = matrix
+        return wide
 
-    for i, step in enumerate(steps):
-        edge, box = step.edge, model.nodes[step.source].box
-        A, B, c, G = map(exact, exact_map(edge)[:4])
+    def state_is(i: int, linear: Fractions | int, constant: Fractions) -> None:
+        left = placed(number(np.eye(len(constant))), ends[i]) - linear
+        rows.extend([(left, constant), (-left, -constant)])
+
+    for i, edge in enumerate(edges):
+        A, B, c, G = map(exact, exact_map(edge)[:4]) if exactly else (edge.A, edge.B, edge.c, edge.G)
         here, there = system.modes[edge.source].state, system.modes[edge.target].state
-        moved, landing = np.hstack([A, B]), exact(there.H)
-        rows.append((placed(exact(here.H), ends[i]), exact(here.h)))
-        rows.append((placed(exact(edge.input.H), ends[i] + A.shape[1]), exact(edge.input.h)))
-        rows.append(
-            (placed(landing @ moved, ends[i]), exact(there.h) - landing @ c - abs(landing @ G).sum(axis=1))
-        )
-        if periodic is not None or i + 1 < len(steps):
-            pushed = c if periodic is None else c + G @ exact(periodic[: G.shape[1]])
-            equal(states[(i + 1) % len(steps)] - placed(moved, ends[i]), pushed)
-        spread = np.abs(step.inputs.axes).sum(axis=1)
-        origins += [box.origin, step.inputs.origin]
-        scales += [np.diag(box.axes), np.where(spread > 0, spread, 1.0)]
+        moved, landing = np.hstack([A, B]), number(there.H)
+        rows.append((placed(number(here.H), ends[i]), number(here.h)))
+        rows.append((placed(number(edge.input.H), ends[i] + A.shape[1]), number(edge.input.h)))
+        room = number(there.h) - landing @ c - abs(landing @ G).sum(axis=1)
+        rows.append((placed(landing @ moved, ends[i]), room))
+        if periodic is not None or i + 1 < len(edges):
+            pushed = c if periodic is None else c + G @ number(periodic[: G.shape[1]])
+            state_is((i + 1) % len(edges), placed(moved, ends[i]), pushed)
     if start is not None:
-        equal(states[0], exact(start))
+        state_is(0, 0, number(start))
     H, h = map(np.concatenate, zip(*rows, strict=True))
-    return contradictory(H, h, np.concatenate(origins), np.concatenate(scales))
+    return H, h
 
 
 def _linear_part(edge: Edge) -> tuple[Fractions, Fractions]:

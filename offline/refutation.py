@@ -19,6 +19,14 @@ def exact(matrix: Array | Rational) -> Fractions:
     return np.array(rational.fractions(), dtype=object).reshape(rational.numerators.shape)
 
 
+def seems_feasible(H: Array, h: Array, origin: Array, scale: Array) -> bool:
+    """Guess, in floats, that there is no contradiction to prove."""
+    norms = np.maximum(np.abs(H * scale).max(axis=1), np.abs(h - H @ origin))
+    norms[norms == 0] = 1.0
+    rows, room = H * scale / norms[:, None], (h - H @ origin) / norms
+    return not len(h) or bool(linprog(np.zeros(len(scale)), rows, room, bounds=(None, None)).status == 0)
+
+
 def contradictory(H: Fractions, h: Fractions, origin: Array, scale: Array, or_flat: bool = False) -> bool:
     """Prove by Farkas' lemma that no x has ``H x <= h``; with `or_flat`, that none has ``H x < h``.
 

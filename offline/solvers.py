@@ -42,7 +42,7 @@ class Solver:
         return ("newton", "clarabel" if entries <= _MOST_ENTRIES_FOR_CLARABEL else "scs")
 
     def answers(self, program: Program, persist: bool = True) -> Iterator[Array]:
-        """Yield each solver's answer, unchecked, until the caller likes one; only the first's unless `persist`."""
+        """Yield the solvers' answers in turn, unchecked. Without `persist` only the best solver is asked."""
         for name in self.order(program)[: None if persist else 1]:
             if name == "newton":
                 answer = solve_with_newton(program, self._on_step)

@@ -40,7 +40,7 @@ class EllipsoidCheck:
         # With y = x - center, the next state lies at ||image @ (1, y, w)|| in the target's radius.
         drift = step.A @ center + step.B @ offset + step.c - self._centers[edge.target]
         image = self._factors[edge.target] @ Rational.columns(drift, step.A + step.B @ gain, step.G)
-        shape = np.linalg.inv(self._sets[edge.source].factor)
+        shape = np.linalg.inv(self._sets[edge.source].factor).astype(float)
         if not _stays_inside(image, factor, shape, law.multipliers, (1 + slack) ** 2):
             yield f"some state of the set of {edge.source} is not kept inside the set of {edge.target}"
 

@@ -35,7 +35,7 @@ class Rational:
         return cls(np.column_stack([block.over(common) for block in blocks]), common)
 
     def over(self, denominator: int) -> Integers:
-        return self.numerators * (denominator // self.denominator)
+        return np.asarray(self.numerators * (denominator // self.denominator))
 
     def __add__(self, other: "Rational") -> "Rational":
         common = math.lcm(self.denominator, other.denominator)
@@ -67,7 +67,7 @@ class Rational:
         return Rational(self.numerators.sum(axis=1), self.denominator)
 
     def fractions(self) -> list[Fraction]:
-        return [Fraction(entry, self.denominator) for entry in self.numerators.flat]
+        return [Fraction(entry, self.denominator) for entry in self.numerators.ravel().tolist()]
 
     def rounded(self) -> Array:
         return np.array(self.numerators / self.denominator, dtype=np.float64)

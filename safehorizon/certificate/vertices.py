@@ -58,7 +58,7 @@ def _cut(
 
 
 def _reduced(vector: Integers) -> Integers:
-    return vector // math.gcd(*vector)
+    return np.asarray(vector // math.gcd(*vector))
 
 
 def _independent_rows(rows: Integers) -> list[int]:
