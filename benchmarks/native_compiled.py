@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from native_cases import Step
-from native_libraries import TOLERANCE, Timing, cost_of, posed, qoco_arguments
+from native_libraries import TOLERANCE, Timing, costs_of, posed, qoco_arguments
 
 from safehorizon.online import Controller
 from safehorizon.online.export import export_c
@@ -34,11 +34,11 @@ _GENERATE = (
 )
 
 
-def _run(program: list[str | Path], records: list[Array], rounds: int) -> Array:
-    """Return the output by (round, step, entry)."""
-    data = np.concatenate(records, dtype=float).tobytes() * rounds
-    output = subprocess.run(program, input=data, stdout=subprocess.PIPE, check=True).stdout
-    return np.frombuffer(output).reshape(rounds, len(records), -1)
+def _run(program: list[str | Path], records: list[Array]) -> Array:
+    """Return the output for each record. A first pass, which is dropped, pages the program in."""
+    data = np.concatenate(records, dtype=float).tobytes()
+    output = subprocess.run(program, input=2 * data, stdout=subprocess.PIPE, check=True).stdout
+    return np.asarray(np.frombuffer(output).reshape(2, len(records), -1)[1])
 
 
 def build_export(controller: Controller, folder: Path, flags: list[str]) -> Path:
@@ -49,14 +49,14 @@ def build_export(controller: Controller, folder: Path, flags: list[str]) -> Path
     return folder / "driver"
 
 
-def time_export(driver: Path, tables: Tables, steps: list[Step], rounds: int) -> tuple[Array, Array]:
-    """Return the seconds by (round, step), and each step's input."""
+def time_export(driver: Path, tables: Tables, steps: list[Step]) -> tuple[Array, Array]:
+    """Return the seconds and the input of each step."""
     index = native_tables(tables).signal_index
     records = [
         np.array([tables.mode_index[mode], *(index[s] for s in signals), *x]) for x, mode, signals in steps
     ]
-    output = _run([driver], records, rounds)
-    return output[:, :, 0], output[0, :, 1:]
+    output = _run([driver], records)
+    return output[:, 0], output[:, 1:]
 
 
 def is_built_lightly(driver: Path) -> bool:
@@ -102,13 +102,10 @@ def build_qocogen(tables: Tables, cache: Path, seconds: float) -> Path | str:
     return folder / "driver"
 
 
-def time_qocogen(driver: Path, tables: Tables, steps: list[Step], rounds: int) -> Timing:
+def time_qocogen(driver: Path, tables: Tables, steps: list[Step]) -> Timing:
     program, records = Program(Stages(tables)), []
     for _ in posed(program, steps):
         P, c, A, b, G, h = qoco_arguments(program)[3:9]
         records.append(np.concatenate([P.data, c, A.data, b, G.data, h]))
-    output = _run([driver, str(TOLERANCE)], records, rounds)
-    costs = [
-        cost_of(now, answer) for now, answer in zip(posed(program, steps), output[0, :, 1:], strict=True)
-    ]
-    return Timing(output[:, :, 0], np.array(costs))
+    output = _run([driver, str(TOLERANCE)], records)
+    return Timing(output[:, 0], costs_of(output[:, 1:], tables, steps))

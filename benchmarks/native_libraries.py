@@ -1,7 +1,7 @@
 """The library solvers of native_step.py. Each gets the controller's own scaled problem, set up beforehand."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
@@ -29,10 +29,14 @@ Solve = Callable[[], tuple[float, Array]]
 
 @dataclass(frozen=True)
 class Timing:
-    """Seconds by (round, step), and each step's cost."""
+    """The seconds and the cost of each step."""
 
     seconds: Array
     costs: Array
+
+
+# Goes once through a case's steps.
+Round = Callable[[], Timing]
 
 
 def cost_of(program: Program, answer: Array) -> float:
@@ -50,15 +54,23 @@ def posed(program: Program, steps: list[Step]) -> Iterator[Program]:
         yield program
 
 
-def timed(make: Callable[[Program], Solve], tables: Tables, steps: list[Step], rounds: int) -> Timing:
+def library_round(make: Callable[[Program], Solve], tables: Tables, steps: list[Step]) -> Round:
     program = Program(Stages(tables))
     solve = make(program)
-    seconds, costs = np.zeros((rounds, len(steps))), np.zeros(len(steps))
-    for row in seconds:
+
+    def run() -> Timing:
+        seconds, costs = np.zeros((2, len(steps)))
         for k, _ in enumerate(posed(program, steps)):
-            row[k], answer = solve()
+            seconds[k], answer = solve()
             costs[k] = cost_of(program, answer)
-    return Timing(seconds, costs)
+        return Timing(seconds, costs)
+
+    return run
+
+
+def costs_of(answers: Iterable[Array], tables: Tables, steps: list[Step]) -> Array:
+    programs = posed(Program(Stages(tables)), steps)
+    return np.array([cost_of(program, answer) for program, answer in zip(programs, answers, strict=True)])
 
 
 def _clarabel_solver(program: Program, **changes: Any) -> Any:

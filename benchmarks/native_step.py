@@ -11,83 +11,74 @@ import gc
 import os
 import platform
 import re
-import sys
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 from time import perf_counter
 
 import numpy as np
-from native_cases import CACHE, CASES, Case, Step, closed_loop, controller_of
+from native_cases import CACHE, CASES, Case, closed_loop, controller_of
 from native_compiled import FLAGS, build_export, build_qocogen, is_built_lightly, time_export, time_qocogen
-from native_libraries import LIBRARIES, Timing, cost_of, posed, precise_clarabel, timed
+from native_libraries import LIBRARIES, Timing, costs_of, library_round, precise_clarabel
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
-from safehorizon.online import Controller
-from safehorizon.online.program import Program
-from safehorizon.online.stages import Stages
-from safehorizon.values import Array
-
-ROUNDS = 3
+ROUNDS = 4
 STEP, EXPORT, QOCOGEN = "Python step", "Export", "QOCOGEN"
 EXPORT_FLAGS = {EXPORT: FLAGS, "Export, plain -O3": ["-O3"]}
+SOLVERS = (STEP, *EXPORT_FLAGS, QOCOGEN, *LIBRARIES)
 
 
-@dataclass(frozen=True)
-class Measured:
-    case: Case
-    # A string says why a solver is missing.
-    timings: dict[str, Timing | str]
-    optimal_costs: Array
-    qocogen_built_lightly: bool
+class Trial:
+    """One case, ready for every solver, and the times so far."""
 
-    def times(self, solver: str) -> Array:
-        """Each step's median over the rounds, which leaves out the operating system's interruptions."""
-        timing = self.timings[solver]
-        assert isinstance(timing, Timing)
-        return np.asarray(np.median(timing.seconds, axis=0))
+    def __init__(self, case: Case, cache: Path, build_seconds: float) -> None:
+        problem, self._controller = controller_of(case, cache)
+        tables, steps = self._controller._tables, closed_loop(case, problem, self._controller)
+        self.case, self._steps = case, steps
+        self.optimal_costs = library_round(precise_clarabel, tables, steps)().costs
+        self._rounds = {name: library_round(make, tables, steps) for name, make in LIBRARIES.items()}
+        self._rounds[STEP] = self._python_round
+        for index, (name, flags) in enumerate(EXPORT_FLAGS.items()):
+            driver = build_export(self._controller, cache / f"export-{case.key}-{index}", flags)
+            self._rounds[name] = partial(self._export_round, driver)
+        generated = build_qocogen(tables, cache, build_seconds)
+        if isinstance(generated, str):
+            self.qocogen_note = generated
+        else:
+            self.qocogen_note = "; its ldl.c at -O1" if is_built_lightly(generated) else ""
+            self._rounds[QOCOGEN] = partial(time_qocogen, generated, tables, steps)
+        self.timings: dict[str, Timing] = {}
 
-    def median(self, solver: str) -> float:
-        return float(np.median(self.times(solver)))
-
-
-def time_python_step(controller: Controller, steps: list[Step]) -> tuple[Timing, Array]:
-    """Return the timing of the whole call, and each step's input."""
-    seconds = np.zeros((ROUNDS, len(steps)))
-    for row in seconds:
-        results = []
-        for k, (state, mode, signals) in enumerate(steps):
+    def _python_round(self) -> Timing:
+        controller, seconds, results = self._controller, [], []
+        for state, mode, signals in self._steps:
             began = perf_counter()
             result = controller.step(state, mode, signals)
-            row[k] = perf_counter() - began
+            seconds.append(perf_counter() - began)
             results.append(result)
-    programs, n = posed(Program(Stages(controller._tables)), steps), controller._tables.n
-    costs = [cost_of(program, result._plan[n:]) for program, result in zip(programs, results, strict=True)]
-    return Timing(seconds, np.array(costs)), np.array([result.input for result in results])
+        self._inputs, tables = np.array([result.input for result in results]), controller._tables
+        answers = (result._plan[tables.n :] for result in results)
+        return Timing(np.array(seconds), costs_of(answers, tables, self._steps))
 
-
-def measure(case: Case, cache: Path, build_seconds: float) -> Measured:
-    problem, controller = controller_of(case, cache)
-    steps, tables = closed_loop(case, problem, controller), controller._tables
-    generated = build_qocogen(tables, cache, build_seconds)
-
-    gc.collect()
-    gc.disable()
-    own, inputs = time_python_step(controller, steps)
-    timings: dict[str, Timing | str] = {STEP: own}
-    for name, flags in EXPORT_FLAGS.items():
-        exported = build_export(controller, cache / "export", flags)
-        seconds, exported_inputs = time_export(exported, tables, steps, ROUNDS)
+    def _export_round(self, driver: Path) -> Timing:
+        seconds, inputs = time_export(driver, self._controller._tables, self._steps)
         # The export returns no plan to take a cost from, so it must give the Python step's inputs.
-        np.testing.assert_allclose(exported_inputs, inputs, atol=1e-5)
-        timings[name] = Timing(seconds, own.costs)
-    timings[QOCOGEN] = (
-        generated if isinstance(generated, str) else time_qocogen(generated, tables, steps, ROUNDS)
-    )
-    timings |= {name: timed(make, tables, steps, ROUNDS) for name, make in LIBRARIES.items()}
-    gc.enable()
-    lightly = isinstance(generated, Path) and is_built_lightly(generated)
-    return Measured(case, timings, timed(precise_clarabel, tables, steps, 1).costs, lightly)
+        np.testing.assert_allclose(inputs, self._inputs, atol=1e-5)
+        return Timing(seconds, self.timings[STEP].costs)
+
+    def run(self, solver: str) -> None:
+        """Keep each step's fastest time, which leaves out what else the machine was doing."""
+        if solver in self._rounds:
+            new = self._rounds[solver]()
+            self.timings[solver] = Timing(
+                np.minimum(new.seconds, self.timings.get(solver, new).seconds), new.costs
+            )
+
+    def median(self, solver: str) -> float:
+        return float(np.median(self.timings[solver].seconds))
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
@@ -102,54 +93,41 @@ def verdict(ratio: float, target: float) -> str:
     return f"{ratio:.1f} ({target:g}{'' if ratio >= target else ', missed'})"
 
 
-def print_ratios(results: list[Measured]) -> None:
+def print_ratios(trials: list[Trial]) -> None:
     rows = []
-    for result in results:
-        best, generated = min(LIBRARIES, key=result.median), result.timings[QOCOGEN]
-        if not isinstance(generated, str):
-            generated = verdict(result.median(QOCOGEN) / result.median(EXPORT), 2)
-            generated += "; its ldl.c at -O1" if result.qocogen_built_lightly else ""
-        ratio = result.median(best) / result.median(STEP)
-        rows.append([result.case.title, best, verdict(ratio, result.case.target), generated])
+    for trial in trials:
+        best, generated = min(LIBRARIES, key=trial.median), trial.qocogen_note
+        if QOCOGEN in trial.timings:
+            generated = verdict(trial.median(QOCOGEN) / trial.median(EXPORT), 2) + generated
+        ratio = trial.median(best) / trial.median(STEP)
+        rows.append([trial.case.title, best, verdict(ratio, trial.case.target), generated])
     print_table(
         ["Case", "Best library", "Its solve / Python step (target)", "QOCOGEN / export (target)"], rows
     )
-    by_key = {result.case.key: result for result in results}
+    by_key = {trial.case.key: trial for trial in trials}
     if {"truck1_25", "truck1_250"} <= by_key.keys():
-        growth = [
+        step, export = (
             by_key["truck1_250"].median(own) / by_key["truck1_25"].median(own) for own in (STEP, EXPORT)
-        ]
-        print(
-            "\nHorizon 250 over horizon 25 (target: at most 15): Python {:.1f}, export {:.1f}.".format(
-                *growth
-            )
         )
+        print(f"\nHorizon 250 over horizon 25 (target: at most 15): Python {step:.1f}, export {export:.1f}.")
 
 
-def print_times(results: list[Measured]) -> None:
-    rows, solvers = [], list(results[0].timings)
-    for result in results:
-        cells = [
-            "-"
-            if isinstance(result.timings[solver], str)
-            else " / ".join(map(microseconds, np.percentile(result.times(solver), [50, 99, 100])))
-            for solver in solvers
-        ]
-        rows.append([result.case.title, *cells])
-    print_table(["Median / 99th percentile / worst, µs", *solvers], rows)
+def percentiles(_: Trial, timing: Timing) -> str:
+    return " / ".join(map(microseconds, np.percentile(timing.seconds, [50, 99, 100])))
 
 
-def print_errors(results: list[Measured]) -> None:
-    rows, solvers = [], [solver for solver in results[0].timings if solver not in EXPORT_FLAGS]
-    for result in results:
-        best, cells = result.optimal_costs, []
-        for timing in (result.timings[solver] for solver in solvers):
-            if isinstance(timing, str):
-                cells.append("-")
-            else:
-                cells.append(f"{np.max(np.abs(timing.costs - best) / np.maximum(np.abs(best), 1)):.0e}")
-        rows.append([result.case.title, *cells])
-    print_table(["Worst relative error in the cost", *solvers], rows)
+def worst_error(trial: Trial, timing: Timing) -> str:
+    best = trial.optimal_costs
+    return f"{np.max(np.abs(timing.costs - best) / np.maximum(np.abs(best), 1)):.0e}"
+
+
+def print_by_solver(
+    title: str, trials: list[Trial], solvers: Sequence[str], cell: Callable[[Trial, Timing], str]
+) -> None:
+    rows = [
+        [t.case.title, *(cell(t, t.timings[s]) if s in t.timings else "-" for s in solvers)] for t in trials
+    ]
+    print_table([title, *solvers], rows)
 
 
 def processor() -> str:
@@ -167,19 +145,24 @@ def main() -> None:
     parser.add_argument("--build-seconds", type=float, default=1800, help="the limit for each QOCOGEN build")
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
-    results = []
+    cases = [case for case in CASES if not options.cases or case.key in options.cases]
     with threadpool_limits(1):
-        for case in CASES:
-            if not options.cases or case.key in options.cases:
-                print(case.title, file=sys.stderr)
-                results.append(measure(case, options.cache.resolve(), options.build_seconds))
+        trials = [
+            Trial(case, options.cache.resolve(), options.build_seconds)
+            for case in tqdm(cases, "building", disable=None)
+        ]
+        # A solver's rounds lie far apart in time, so that a slow spell of the machine spoils only one.
+        for _, solver, trial in tqdm(list(product(range(ROUNDS), SOLVERS, trials)), "timing", disable=None):
+            gc.disable()
+            trial.run(solver)
+            gc.enable()
     versions = ", ".join(
         f"{name} {version(name)}" for name in ("qoco", "qocogen", "clarabel", "ecos", "cvxpy")
     )
     print(f"{processor()}, one of {os.cpu_count()} cores; Python {platform.python_version()}, {versions}.")
-    print_ratios(results)
-    print_times(results)
-    print_errors(results)
+    print_ratios(trials)
+    print_by_solver("Median / 99th percentile / worst, µs", trials, SOLVERS, percentiles)
+    print_by_solver("Worst relative error in the cost", trials, (STEP, QOCOGEN, *LIBRARIES), worst_error)
 
 
 if __name__ == "__main__":
