@@ -26,8 +26,7 @@ _CONTROLLER_TEXT = {
     "kind": "model-predictive controller",
     "aim_comment": "`reference` replaces the cost's. It holds `references` states: 0, 1, or one a stage.",
     "aim_parameters": "const double *reference, int references",
-    "aim_fields": ".reference = references ? reference : NULL,\n"
-    "                          .reference_per_stage = references > 1",
+    "aim_fields": ".reference = references ? reference : NULL, .reference_per_stage = references > 1",
     "aim_is_wrong": "\n        (references && (!reference || "
     "(references != 1 && references != sh_exported_tables.horizon)))",
     "example_aim_setup": "const double *reference = NULL;",

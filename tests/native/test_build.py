@@ -29,7 +29,7 @@ def test_the_binding_is_clean_under_strict_warnings_and_the_sanitizers(tmp_path)
     require("gcc")
     module = tmp_path / "sanitized.so"
     # One copy of the core is enough here, and builds much faster.
-    flags = *STRICT, *SANITIZERS, *PYTHON_HEADERS, "-Og", "-DSH_HAS_AVX2_COPY=0", "-DSH_SPECIALISE=0"
+    flags = *STRICT, *SANITIZERS, *PYTHON_HEADERS, "-O0", "-DSH_HAS_AVX2_COPY=0", "-DSH_SPECIALISE=0"
     run("gcc", *flags, "-shared", "-fPIC", CORE / "python/module.c", "-lm", "-o", module)
     chosen = "(form_of and signals0) or wrong_call or column_order or pickle or (filter and docking)"
     runtimes = [run("gcc", f"-print-file-name={name}.so").strip() for name in ("libasan", "libstdc++")]

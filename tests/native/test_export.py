@@ -64,7 +64,7 @@ def test_two_exports_link_into_one_sanitized_program(truck_folder, tmp_path):
     shutil.copytree(truck_folder, tmp_path / "truck")
     export_c(SafetyFilter(sets_of("cart").system, sets_of("cart"), horizon=4), tmp_path / "guard", "guard")
     sources = HERE / "two_exports.c", "truck/truck.c", "guard/guard.c"
-    run("cc", *STRICT, "-Og", *SANITIZERS, "-I.", *sources, "-lm", "-o", "both", cwd=tmp_path)
+    run("cc", *STRICT, "-O0", *SANITIZERS, "-I.", *sources, "-lm", "-o", "both", cwd=tmp_path)
     assert run(tmp_path / "both") == "done\n"
 
 
@@ -87,7 +87,7 @@ def test_other_shapes_follow_python_under_the_sanitizers(name, options, tmp_path
     source = tmp_path / "controller_example.c"
     real, ticking = "return (double)clock() / CLOCKS_PER_SEC;", "static int ticks; return ticks++;"
     source.write_text(source.read_text().replace(real, ticking))
-    rows = built_example(tmp_path, "controller", ["-Og", *STRICT, *SANITIZERS])
+    rows = built_example(tmp_path, "controller", ["-O0", *STRICT, *SANITIZERS])
     edges = problem._scenario.path(system, 24)
     assert len(rows) == 20
     for k, row in enumerate(rows):

@@ -17,7 +17,7 @@ from native.toolchain import CORE, HERE, SANITIZERS, STRICT, has_avx2, require, 
 
 BUILDS = {
     "scalar": ["-O1", "-DSH_LANES=1"],
-    "sanitized": ["-Og", *SANITIZERS],
+    "sanitized": ["-Og", "-fno-inline", *SANITIZERS],
     "avx2": ["-O2", "-mavx2", "-mfma", "-ffp-contract=fast"],
 }
 

@@ -8,7 +8,8 @@
 
 #include <string.h>
 
-#if defined(__GNUC__)
+/* Inlining carries fixed dimensions into the loops. A build for debugging or for size does without. */
+#if defined(__GNUC__) && !defined(__NO_INLINE__) && !defined(__OPTIMIZE_SIZE__)
 #define SH_INLINE static inline __attribute__((always_inline))
 #else
 #define SH_INLINE static inline
