@@ -85,6 +85,10 @@ def compute_sets(problem: Problem | System, *, progress: bool = False, **options
             if error.proved:
                 raise
             reason = error.reason
+        except MemoryError:
+            raise NoSetsError(
+                "memory ran out; it grows with the fourth power of the number of states"
+            ) from None
         except CertificateError as error:
             reason = f"the best candidate was lost to rounding, since {error}"
         proof = proof_of_none(

@@ -101,7 +101,6 @@ def _extrapolated(earlier: Family, family: Family) -> Family:
     """Carry the last change of shape further. Any frames give a sound program, and these halve the rounds."""
     sets = []
     for old, new in zip(earlier.sets, family.sets, strict=True):
-        change = np.linalg.solve(old.axes, new.axes)
-        stretch, directions = np.linalg.eigh((change + change.T) / 2)
-        sets.append(Frame(new.origin, new.axes @ (directions * stretch**_MOMENTUM) @ directions.T))
+        _, stretch, directions = np.linalg.svd(np.linalg.solve(old.axes, new.axes))
+        sets.append(Frame(new.origin, new.axes @ (directions.T * stretch**_MOMENTUM) @ directions))
     return Family(sets, family.laws)

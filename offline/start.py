@@ -103,14 +103,12 @@ def _best_multiplier(
         return found.objective if (found := tried[t]) else -np.inf
 
     # A multiplier that is too small has no answer, so the walk goes up first, and through failures.
-    index = _MULTIPLIERS.index(0.9)
-    while index + 1 < len(_MULTIPLIERS) and objective(_MULTIPLIERS[index + 1]) >= objective(
-        _MULTIPLIERS[index]
-    ):
-        index += 1
-    while index > 0 and objective(_MULTIPLIERS[index - 1]) > objective(_MULTIPLIERS[index]):
-        index -= 1
-    return tried[max([_MULTIPLIERS[index], *[None] * pinned], key=objective)]
+    grid, i = _MULTIPLIERS, _MULTIPLIERS.index(0.9)
+    while i + 1 < len(grid) and objective(grid[i + 1]) >= objective(grid[i]):
+        i += 1
+    while i > 0 and objective(grid[i - 1]) > objective(grid[i]):
+        i -= 1
+    return tried[max([grid[i], None] if pinned else [grid[i]], key=objective)]
 
 
 def _repaired(model: Model, best: Attempt, margins: Margins, firm: bool, solver: Solver) -> Attempt:

@@ -1,0 +1,131 @@
+"""Time and peak memory of the three methods, against the truck's trailers and against its modes. Linux.
+
+Prints the tables of docs/offline-benchmarks.md and draws its figure. Each measurement has its own process
+and one thread. Times leave out the imports and include the certificate.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+TRAILERS = {
+    "baseline": [*range(1, 11), 20],
+    "ellipsoid": [*range(1, 11), 20],
+    "paper": [*range(1, 11)],
+    "polytope": [1, 2, 3],
+}
+NOTICES = [2, 8, 25, 100]
+METHODS = ["ellipsoid", "paper", "polytope"]
+FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "offline-scaling.png"
+
+
+def baseline(cp, np, system):
+    """Return the size of the best ellipsoid for mode a0 alone, by the textbook program on the unit box."""
+    drive = system.dynamics["drive"]
+    n = len(drive.A)
+    units = np.array([0.5] * (n // 2) + [5.3] * (n // 2 + 1))
+    A, B = drive.A * units / units[:, None], 4 * drive.B / units[:, None]
+    Q, Y = cp.Variable((n, n), symmetric=True), cp.Variable((1, n))
+    invariant = cp.bmat([[Q, (A @ Q + B @ Y).T], [A @ Q + B @ Y, Q]]) >> 0
+    allowed = cp.bmat([[np.eye(1), Y], [Y.T, Q]]) >> 0
+    problem = cp.Problem(cp.Maximize(cp.log_det(Q)), [invariant, allowed, cp.diag(Q) <= 1])
+    return problem.solve("CLARABEL", max_threads=1) / 2 + np.log(units).sum()
+
+
+def measure_here(method, trailers, notice):
+    import cvxpy as cp
+    import numpy as np
+
+    import safehorizon as sh
+    from safehorizon.offline import compute_sets
+
+    system, began = sh.truck(trailers, notice), time.perf_counter()
+    try:
+        if method == "baseline":
+            size, grade = baseline(cp, np, system), "unchecked"
+        else:
+            sets = compute_sets(system, method=method)
+            size, grade = sets.mean_size, sets.certificate
+    except sh.NoSetsError:
+        size, grade = None, "stopped"
+    seconds, mib = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return {"size": size, "grade": grade, "seconds": seconds, "mib": mib}
+
+
+def measure(method, trailers, notice):
+    arguments = [sys.executable, __file__, method, str(trailers), str(notice)]
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return json.loads(subprocess.run(arguments, env=one_thread, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def print_table(title, counted, results, cell):
+    print(f"\n### {title}\n\n| {counted} | {' | '.join(results)} |\n{'|---' * (len(results) + 1)}|")
+    for count in results["ellipsoid"]:
+        cells = [cell(column[count]) if count in column else "" for column in results.values()]
+        print(f"| {count} | {' | '.join(cells)} |")
+
+
+def cost_cell(result):
+    return f"{result['seconds']:.2f} s, {result['mib']:.0f} MiB" + " (stopped)" * (result["size"] is None)
+
+
+def size_cell(result):
+    return "stopped" if result["size"] is None else f"{result['size']:.4f} {result['grade']}"
+
+
+def draw(by_trailers, by_modes):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    grid = figure.subplots(2, 2, sharex="col")
+    colors = {"baseline": "gray", "ellipsoid": "C0", "paper": "C1", "polytope": "C2"}
+    for column, (results, counted) in enumerate(
+        [(by_trailers, "trailers (7 modes)"), (by_modes, "modes (1 trailer)")]
+    ):
+        for row, (key, label) in enumerate([("seconds", "time (s)"), ("mib", "peak memory (MiB)")]):
+            axes = grid[row, column]
+            for method, runs in results.items():
+                solved = {count: run[key] for count, run in runs.items() if run["size"] is not None}
+                name = "baseline: one mode, unchecked" if method == "baseline" else method
+                axes.semilogx(
+                    solved.keys(), solved.values(), "o-", color=colors[method], label=name, markersize=4
+                )
+            axes.set(ylabel=label, xlabel=counted if row else "")
+            axes.set(**({"ylim": 0} if row else {"yscale": "log"}))
+            axes.grid(alpha=0.3)
+            ticks = [1, 2, 3, 5, 10, 20] if results is by_trailers else list(results["ellipsoid"])
+            axes.set_xticks(ticks, map(str, ticks))
+            axes.set_xticks([], minor=True)
+    grid[1, 0].legend()
+    FIGURE.parent.mkdir(exist_ok=True)
+    figure.savefig(FIGURE, dpi=100)
+
+
+def main():
+    by_trailers = {method: {} for method in TRAILERS}
+    # Row by row, so that the runs whose ratio matters meet the same load.
+    for count in TRAILERS["ellipsoid"]:
+        for method in (method for method, counts in TRAILERS.items() if count in counts):
+            by_trailers[method][count] = measure(method, count, 2)
+    by_modes = {
+        method: {3 * notice + 1: measure(method, 1, notice) for notice in NOTICES} for method in METHODS
+    }
+    for counted, results in (("Trailers", by_trailers), ("Modes", by_modes)):
+        print_table(f"Time and peak memory by {counted.lower()}", counted, results, cost_cell)
+        print_table(f"Mean size by {counted.lower()}", counted, results, size_cell)
+    print("\n### Against the baseline\n\n| Trailers | Time of `ellipsoid` over the baseline's |\n|---|---|")
+    for count in (10, 20):
+        ratio = by_trailers["ellipsoid"][count]["seconds"] / by_trailers["baseline"][count]["seconds"]
+        print(f"| {count} | {ratio:.2f} |")
+    draw(by_trailers, by_modes)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        print(json.dumps(measure_here(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))))
+    else:
+        main()
