@@ -13,7 +13,7 @@ from .ellipsoid_programs import EllipsoidProgram, GrowthProgram, Penalty, ShapeP
 from .family import Family
 from .model import Frame, Model
 from .solvers import Solver
-from .start import PRICES, Start
+from .start import TIGHT_PRICES, Start
 
 MOST_ROUNDS = 40
 # A round costs about transitions * states^4. Past a few dozen transitions the budget grows with them.
@@ -57,7 +57,7 @@ class _Growth:
     def __init__(self, model: Model, start: Start, solver: Solver) -> None:
         self._model, self._margins, self._solver = model, start.margins, solver
         # Without any slack the programs have no interior, and a penalty gives them one.
-        self._penalty = Penalty(PRICES[-1]) if start.tight else None
+        self._penalty = Penalty(TIGHT_PRICES[0]) if start.tight else None
         self._earlier: Family | None = None
         self.family, self.size = start.family, start.family.size(model)
         self.least_gain = _LEAST_GAIN * np.sqrt(len(model.nodes))

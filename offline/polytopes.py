@@ -22,28 +22,31 @@ from .model import Model, Node, Rows, model_of
 from .projection import Cell, NoInteriorError, TooComplexError, cell_of, cut, support, with_last, without_last
 
 _MARGIN = 1.1 * REQUIRED_MARGIN
-# Each cut goes this much deeper than it must. An iteration that converges only in the limit thus passes the
-# limit and stops, on an invariant set.
-_OVERSHOOT = 3e-7
+# Each cut goes deeper than it must, by an overshoot, so an iteration that converges only in the limit passes
+# it and stops on an invariant set. A slow one needs more overshoot, and a system without slack allows none.
+_SMALL_CUT = 1e-4
+_ATTEMPTS = ((_MARGIN, 3e-7), (_MARGIN, _SMALL_CUT), (0.0, 0.0))
 # Where the constraints leave a coordinate open, in guessed half-widths.
 _STATE_FENCE, _INPUT_FENCE = 2 * FARTHEST, 1e6
 _PATIENCE = 12
 
 
-class _NoSlackError(NoSetsError):
-    """A failure that the margin may have caused."""
+class _NearMissError(NoSetsError):
+    """A failure that another margin or overshoot may avoid."""
 
 
 def polytope_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> InvariantSets:
     """Return the maximal polytopes, less a margin wherever the system has one to give."""
     model = model_of(system, contain=options.contain)
     model = centered_where_open(model)
-    iteration = _Iteration(model, options, _MARGIN)
-    try:
-        iteration.converge(bar)
-    except _NoSlackError:
-        iteration = _Iteration(model, options, 0.0)
-        iteration.converge(bar)
+    for margin, overshoot in _ATTEMPTS:
+        iteration = _Iteration(model, options, margin, overshoot)
+        try:
+            iteration.converge(bar)
+            break
+        except _NearMissError:
+            if not margin:
+                raise
     iteration.check_extent(system)
     sets = iteration.sets()
     return InvariantSets(system, sets, iteration.laws(sets), "polytope")
@@ -52,12 +55,12 @@ def polytope_sets(system: System, options: SetsOptions, bar: "tqdm[Any]") -> Inv
 class _Iteration:
     """The sets, in the frames of their boxes, and the transitions that may still cut them."""
 
-    def __init__(self, model: Model, options: SetsOptions, margin: float) -> None:
-        self._model, self._options, self._margin = model, options, margin
+    def __init__(self, model: Model, options: SetsOptions, margin: float, overshoot: float) -> None:
+        self._model, self._options, self._margin, self._overshoot = model, options, margin, overshoot
         self._local = model.seen_from(model.boxes)
         self._image_margins = np.full(len(model.steps), margin)
         # The depth of cut that margins alone can explain.
-        self._creep = 10 * len(model.nodes) * (margin + _OVERSHOOT)
+        self._creep = 10 * len(model.nodes) * (margin + overshoot)
         self._cells: list[Cell] = []
         # For each transition: the pairs (x, u) that it can use, then the same with one input less, and so on.
         self._stages: list[list[Cell]] = [[] for _ in model.steps]
@@ -87,7 +90,7 @@ class _Iteration:
             if not stale.any():
                 return
         edge = self._model.steps[int(depths.argmax())].edge
-        raise (_NoSlackError if depths.max() < self._creep else NoSetsError)(
+        raise (_NearMissError if depths.max() < max(self._creep, _SMALL_CUT) else NoSetsError)(
             f"the iteration stopped at max_iterations = {count}, while {edge} was still cutting "
             f"{depths.max():.2g} half-widths off its set; raise the limit or use ellipsoids"
         )
@@ -97,7 +100,7 @@ class _Iteration:
         try:
             return cell_of(*self._fenced(node.safe, _STATE_FENCE, not node.bounded))
         except NoInteriorError:
-            raise _NoSlackError(f"the safe set of mode {node.name} is too thin") from None
+            raise _NearMissError(f"the safe set of mode {node.name} is too thin") from None
         except TooComplexError as error:
             raise NoSetsError(
                 f"the safe set of mode {node.name} is past a limit: {error}; use ellipsoids"
@@ -111,12 +114,12 @@ class _Iteration:
         """Cut a transition's source down to the states that it can keep inside; return how deep that went."""
         step = self._local.steps[e]
         before, name = self._cells[step.source], self._model.nodes[step.source].name
-        extra = np.full(step.A.shape[1], _OVERSHOOT if self._image_margins[e] else 0.0)
+        extra = np.full(step.A.shape[1], self._overshoot if self._image_margins[e] else 0.0)
         try:
             H, h = self._predecessors(e)
             after = self._cells[step.source] = cut(before, H, h, extra, self._options.max_facets)
         except NoInteriorError:
-            raise _NoSlackError(
+            raise _NearMissError(
                 f"in iteration {count}, {step.edge} left the set of mode {name} empty or flat"
             ) from None
         except TooComplexError as error:

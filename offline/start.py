@@ -1,6 +1,6 @@
 """The first safe family of ellipsoids, from which growth proceeds."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,9 @@ from .model import Frame, Model
 from .solvers import Solver
 
 # The prices, in turn, of giving up a margin or more.
-PRICES = (1e2, 1e3, 3e4)
+_PRICES = (1e2, 1e3, 3e4)
+# With no margin left, an answer must be accurate to 1e-9, and the error falls with the price.
+TIGHT_PRICES = (3e4, 3e5)
 _MULTIPLIERS = (0.1, 0.4, 0.7, 0.9, 0.97, 0.99, 0.997, 0.999, 0.9999, 0.99999)
 _MOST_REFRAMINGS, _MOST_REPAIRS = 5, 40
 _NEARLY_SAFE, _ROUNDING = 1e-4, 1e-8
@@ -40,7 +42,7 @@ def find_start(model: Model, solver: Solver) -> Start:
         if best and not best.shortfall:
             break
         if best := _best_multiplier(model, centers, pinned, margins, firm, solver):
-            best = _repaired(model, best, margins, firm, solver)
+            best = _repaired(model, best, margins, [Penalty(price, firm) for price in _PRICES], solver)
             break
     if best is None:
         raise NoSetsError("no solver answered, even with every condition relaxed; try another sets.solver")
@@ -48,7 +50,9 @@ def find_start(model: Model, solver: Solver) -> Start:
         return Start(best.family, margins)
     if min(got.min(initial=0.0) for got in best.measured.values()) > -_NEARLY_SAFE:
         for kept in _lesser_margins(best.measured, solver.margin):
-            settled = _repaired(model, best._replace(shortfall=np.inf), kept, False, solver)
+            settled = _repaired(
+                model, best._replace(shortfall=np.inf), kept, map(Penalty, TIGHT_PRICES), solver
+            )
             if not settled.shortfall:
                 return Start(settled.family, kept, tight=True)
     raise NoSetsError(worst_condition(model, best.measured))
@@ -97,7 +101,7 @@ def _best_multiplier(
     def objective(t: float | None) -> float:
         if t not in tried:
             multipliers = None if t is None else np.full(len(model.steps), t)
-            penalty = Penalty(PRICES[1], firm)
+            penalty = Penalty(_PRICES[1], firm)
             posed = ShapeProgram(model, centers.frames, centers.offsets, margins, multipliers, penalty)
             tried[t] = attempt(posed, solver, persist=not firm)
         return found.objective if (found := tried[t]) else -np.inf
@@ -111,10 +115,12 @@ def _best_multiplier(
     return tried[max([grid[i], None] if pinned else [grid[i]], key=objective)]
 
 
-def _repaired(model: Model, best: Attempt, margins: Margins, firm: bool, solver: Solver) -> Attempt:
+def _repaired(
+    model: Model, best: Attempt, margins: Margins, penalties: Iterable[Penalty], solver: Solver
+) -> Attempt:
     """Shrink the shortfall by both programs with a penalty, which rises whenever progress stalls."""
     repairs = 0
-    for penalty in (Penalty(price, firm) for price in PRICES):
+    for penalty in penalties:
         while best.shortfall and repairs < _MOST_REPAIRS:
             before, repairs = best.shortfall, repairs + 1
             best = _safer(best, attempt(GrowthProgram(model, best.family, margins, penalty), solver))

@@ -48,6 +48,12 @@ def test_the_margin_costs_little_volume():
     assert safe_sets(systems.double_integrator()).mean_size == pytest.approx(1375 / 24, abs=1e-3)
 
 
+def test_slow_convergence_ends_on_a_slightly_smaller_set():
+    """The limit is |x| <= 1, and 200 iterations come within 1e-3 of it."""
+    sets = safe_sets(one_mode([[1.04]], box(3), [1], box(0.04)))
+    assert 1.98 < sets.mean_size < 2
+
+
 def test_disjoint_safe_sets():
     sets = safe_sets(systems.shuttle())
     assert (sets["left"].size, sets["right"].size) == pytest.approx((1, 1.5), abs=1e-4)
