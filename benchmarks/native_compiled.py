@@ -13,8 +13,7 @@ import numpy as np
 from native_cases import Step
 from native_libraries import TOLERANCE, Timing, costs_of, posed, qoco_arguments
 
-from safehorizon.online import Controller
-from safehorizon.online.export import export_c
+from safehorizon.online import Controller, export_c
 from safehorizon.online.native_tables import native_tables
 from safehorizon.online.program import Program
 from safehorizon.online.stages import Stages

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from native_cases import CACHE, CASES, controller_of
 
-from safehorizon.online.export import export_c
+from safehorizon.online import export_c
 
 TARGET = ["-mcpu=cortex-m7", "-mfpu=fpv5-d16", "-mfloat-abi=hard"]
 

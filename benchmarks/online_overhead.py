@@ -17,18 +17,16 @@ LAPS = 5
 solver_seconds: list[float] = []
 
 
-class TimedSolver:
-    """Stands in for Clarabel's or OSQP's solver object, and times `solve` alone."""
+class TimedClarabel:
+    """Clarabel's own clock includes its setup, so `solve` is timed from outside."""
 
     def __init__(self, solver):
         self.update, self._solve = solver.update, solver.solve
 
-    def solve(self, **settings):
+    def solve(self):
         began = perf_counter()
-        solution = self._solve(**settings)
-        # OSQP's Python wrapper is not the solver, so its own clock is the stricter measure.
-        info = getattr(solution, "info", None)
-        solver_seconds.append(info.solve_time + info.polish_time if info else perf_counter() - began)
+        solution = self._solve()
+        solver_seconds.append(perf_counter() - began)
         return solution
 
 
@@ -42,17 +40,20 @@ def measure(problem, sets, backend, horizon):
     """Return the whole steps' and the solver's seconds, (steps, 2)."""
     controller, scenario = Controller(problem, sets, backend=backend, horizon=horizon), scenario_of(problem)
     path, inner = scenario.path(problem.system, scenario.steps + horizon), controller._engine._main.backend
+    if backend == "clarabel":
+        inner._solver = TimedClarabel(inner._solver)
     times = []
     for _ in range(LAPS):
         state = scenario.start
         for k, edge in enumerate(path[: scenario.steps]):
-            if hasattr(inner, "_solver") and not isinstance(inner._solver, TimedSolver):
-                inner._solver = TimedSolver(inner._solver)
             signals = [ahead.signal for ahead in path[k : k + horizon]]
             solver_seconds.clear()
             began = perf_counter()
             result = controller.step(state, edge.source, signals)
-            times += [(perf_counter() - began, seconds) for seconds in solver_seconds[:1]]
+            whole = perf_counter() - began
+            if backend == "osqp":
+                solver_seconds.append(inner._solver.info.solve_time + inner._solver.info.polish_time)
+            times.append((whole, solver_seconds[0]))
             state = edge.A @ state + edge.B @ result.input
     return 1e6 * np.array(times)
 

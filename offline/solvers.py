@@ -21,8 +21,7 @@ class Solver:
         if name == "mosek" and find_spec("mosek") is None:
             raise InputError(
                 "sets.solver",
-                "MOSEK is not installed; run pip install 'safehorizon[mosek]' and add its licence, "
-                'or use solver = "auto"',
+                'MOSEK is not installed; run pip install mosek and add its licence, or use solver = "auto"',
             )
         self._name, self._on_step = name, on_step
 

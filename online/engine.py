@@ -14,7 +14,7 @@ from .program import Program
 from .result import Outcome, Status, StepResult
 from .scaling import padded
 from .stages import Path, Stages
-from .tables import STATE_TOLERANCE, EdgeTable, Tables, admissible
+from .tables import EdgeTable, Tables, admissible
 
 
 class Engine(Protocol):
@@ -89,9 +89,7 @@ class LibraryEngine:
 
         status: Status
         outcome: Outcome
-        excess = here.safe.excess(x)
-        # Any NaN or infinity in x makes the excess NaN or infinite, but so may a mode with no constraint.
-        if not math.isfinite(excess) and not np.isfinite(x).all():
+        if not all(map(math.isfinite, x.tolist())):
             status, outcome, plan, unchanged = "rejected", "skipped", self._blind_plan(path), False
         else:
             status, outcome, plan, unchanged = self._find_plan(
@@ -103,7 +101,7 @@ class LibraryEngine:
             applied[: len(wanted)] = wanted
         applied = np.minimum(np.maximum(applied, edge.least), edge.greatest)[: edge.inputs]
         guaranteed = (
-            status not in ("best_effort", "rejected") and bool(tables.binding) and excess <= STATE_TOLERANCE
+            status not in ("best_effort", "rejected") and bool(tables.binding) and path.starts_safely(x)
         )
         return StepResult(
             applied, status, outcome, guaranteed, perf_counter() - began, tables, path.edges, plan
@@ -150,7 +148,8 @@ class LibraryEngine:
     def _solved_plan(
         self, path: Path, x: Array, reference: Array | None, first: Array | None, ends_at: float
     ) -> tuple[Outcome, Array | None]:
-        if any(aim is not None and not np.isfinite(aim).all() for aim in (reference, first)):
+        aim = reference if first is None else first
+        if aim is not None and not np.isfinite(aim).all():
             return "skipped", None
         self._main.program.update(path, x, reference, first)
         outcome, answer = self._main.solve(ends_at)

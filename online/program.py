@@ -93,7 +93,7 @@ class Program:
         if path is not self.path:
             self._follow(path)
         self.state = state
-        self.b[: len(state)] = path.first.A @ state + path.first.c
+        self.b[: len(state)] = path.first.A.dot(state) + path.first.c
         if reference is not None or not self._usual_cost:
             self._aim(reference)
         if wanted is not None:

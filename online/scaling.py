@@ -12,7 +12,8 @@ from ..system import Edge, System, edges_of
 from ..values import Array
 from .tables import Ball, PiecewiseLaw, Rows
 
-# A bound this many times wider than the invariant set says little about the size of the states.
+# A bound this many times wider than the invariant set, or than the input that crosses the safe set in one
+# step, says little about the size of the values.
 _LOOSE_BOUND = 1e3
 _WORST_SIMPLEX_CONDITION = 1e9
 
@@ -73,7 +74,7 @@ def frames(
     }
     boxes = {id(edge.input): edge.input for edge in edges}
     unit_boxes = {key: unit_box(polytope) for key, polytope in boxes.items()}
-    inputs = [(unit_boxes[id(edge.input)][0], unit_boxes[id(edge.input)][1].copy()) for edge in edges]
+    inputs = [_input_box(edge, *unit_boxes[id(edge.input)], states[edge.target][1]) for edge in edges]
     _scale_the_unbounded(edges, {mode: scale for mode, (_, scale) in states.items()}, [s for _, s in inputs])
     return (
         {
@@ -96,6 +97,13 @@ def _state_box(safe: Polytope, region: Ellipsoid | Polytope | None) -> tuple[Arr
         middle, reach = (lower + upper) / 2, (upper - lower) / 2
     tight = scale <= _LOOSE_BOUND * reach
     return np.where(tight, shift, middle), np.where(tight, scale, reach)
+
+
+def _input_box(edge: Edge, shift: Array, scale: Array, reached_scale: Array) -> tuple[Array, Array]:
+    effect = np.nan_to_num(np.abs(edge.B) / reached_scale[:, None]).max(axis=0)
+    loose = scale * effect > _LOOSE_BOUND
+    nearest_zero = np.clip(0.0, shift - scale, shift + scale)
+    return np.where(loose, nearest_zero, shift), np.where(loose, np.nan, scale)
 
 
 def _scale_the_unbounded(edges: list[Edge], states: dict[str, Array], inputs: list[Array]) -> None:

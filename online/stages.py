@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.blas import dtbmv, dtbsv
 
 from ..values import Array
-from .tables import Ball, Rows, Tables
+from .tables import STATE_TOLERANCE, Ball, Rows, Tables
 
 
 def _stacked_rows(regions: Sequence[Rows]) -> tuple[Array, Array]:
@@ -36,7 +36,8 @@ class Stages:
         self.targets = np.array([edge.target for edge in edges])
         self.c = np.array([edge.c for edge in edges])
         on_input, input_room = _stacked_rows([edge.allowed for edge in edges])
-        on_state, state_room = (part[self.targets] for part in _stacked_rows([q.safe for q in tables.modes]))
+        self.safe_G, self.safe_g = _stacked_rows([mode.safe for mode in tables.modes])
+        on_state, state_room = self.safe_G[self.targets], self.safe_g[self.targets]
         self.G = np.concatenate(
             [np.pad(on_input, ((0, 0), (0, 0), (0, n))), np.pad(on_state, ((0, 0), (0, 0), (m, 0)))], axis=1
         )
@@ -79,6 +80,9 @@ class Path:
             stages.set_g[self.regions],
         )
         self._G, self._set_G = stages.G[self.indices], stages.set_G[self.regions]
+        self._room = self.g[:, :, None] + tables.tolerance
+        self._start_G = stages.safe_G[self.first.source]
+        self._start_room = stages.safe_g[self.first.source] + STATE_TOLERANCE
         self._stages, self._n, self._m = stages, tables.n, tables.m
         width = stages.bands.shape[2]
         self._band = np.concatenate(
@@ -96,18 +100,22 @@ class Path:
         plan: Array = dtbsv(reach, self._band, right, 1, 0, 1, 0, 1, 1)
         return plan
 
+    def starts_safely(self, state: Array) -> bool:
+        return _at_most(self._start_G.dot(state), self._start_room)
+
     def passes(self, plan: Array) -> bool:
         """Check every constraint on a rolled-out plan. NaN fails."""
-        stages = self._stages
-        tolerance, blocks = stages.tables.tolerance, plan[self._n :].reshape(len(self.c), -1, 1)
-        if self.g.size:
-            if not ((self._G @ blocks)[:, :, 0] - self.g).max() <= tolerance:
-                return False
-        elif not np.isfinite(plan).all():
+        stages, blocks = self._stages, plan[self._n :].reshape(len(self.c), -1, 1)
+        if not (_at_most(self._G @ blocks, self._room) if self.g.size else np.isfinite(plan).all()):
             return False
         if not self.set_g.size:
             return True
-        excess = (self._set_G @ blocks[stages.binding, self._m :])[:, :, 0] - self.set_g
+        excess = (self._set_G @ blocks.take(stages.binding, 0)[:, self._m :])[:, :, 0] - self.set_g
         if stages.conic:
-            return bool(np.vecdot(excess, excess).max() <= 1 + 2 * tolerance)
-        return bool(excess.max() <= tolerance)
+            return _at_most(np.vecdot(excess, excess), 1 + 2 * stages.tables.tolerance)
+        return _at_most(excess, stages.tables.tolerance)
+
+
+def _at_most(values: Array, limits: Array | float) -> bool:
+    """False for NaN. On small arrays counting takes a third of the time of `all`."""
+    return bool(np.count_nonzero(values <= limits) == values.size)

@@ -44,7 +44,8 @@ def _check_entries(value: Any, key: str, depth: int = 0) -> None:
             raise InputError(key, "is nested deeper than a matrix")
         for entry in value:
             _check_entries(entry, key, depth + 1)
-        lengths = [np.shape(entry)[0] if np.ndim(entry) else None for entry in value]
+        rows: list[Any] = list(value)
+        lengths = [len(entry) if np.ndim(entry) else None for entry in rows]
         for row, length in enumerate(lengths):
             if length != lengths[0]:
                 if length is None or lengths[0] is None:

@@ -40,7 +40,7 @@ class OsqpBackend:
                 "osqp solves quadratic programs only, and membership of an ellipsoid is a second-order cone; "
                 'choose another back end, or sets with method = "polytope"',
             )
-        self._program, self._lower = program, np.full(len(program.b), -np.inf)
+        self._program, self._lower = program, np.full(len(program.b), -osqp.constant("OSQP_INFTY"))
         self.reset()
 
     def reset(self) -> None:
@@ -50,22 +50,25 @@ class OsqpBackend:
         program = self._program
         self._lower[: program.equalities] = program.b[: program.equalities]
         if self._revision < 0:
-            self._solver = osqp.OSQP()
-            self._solver.setup(
+            self._wrapper = osqp.OSQP()
+            self._wrapper.setup(
                 program.P.copy(), program.q, program.A.copy(), self._lower, program.b, **_SETTINGS
             )
+            # The Python wrapper takes as long as a small solve, so steps call the compiled solver inside it.
+            self._solver = self._wrapper._solver
         else:
             if program.revision != self._revision:
-                self._solver.update(Px=program.P.data.copy(), Ax=program.A.data.copy())
-            self._solver.update(q=program.q, l=self._lower, u=program.b)
+                self._solver.update_data_mat(P_x=program.P.data, P_i=None, A_x=program.A.data, A_i=None)
+            self._solver.update_data_vec(q=program.q, l=self._lower, u=program.b)
         self._revision = program.revision
         if seconds < math.inf:
-            self._solver.update_settings(time_limit=seconds)
-        solution = self._solver.solve(raise_error=False)
-        if solution.info.status_val == _STATUS.OSQP_SIGINT:
+            self._wrapper.update_settings(time_limit=seconds)
+        self._solver.solve()
+        status = self._solver.info.status_val
+        if status == _STATUS.OSQP_SIGINT:
             raise KeyboardInterrupt
-        outcome = _OUTCOMES.get(solution.info.status_val, "error")
+        outcome = _OUTCOMES.get(status, "error")
         if outcome != "solved":
             # The next solve would be warm-started from this wreck.
             self.reset()
-        return outcome, solution.x
+        return outcome, self._solver.solution.x

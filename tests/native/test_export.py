@@ -15,8 +15,7 @@ from native.systems import box, sets_of
 from native.toolchain import HERE, SANITIZERS, STRICT, require, run
 
 import safehorizon as sh
-from safehorizon.online import Controller, SafetyFilter, export_syntax
-from safehorizon.online.export import export_c
+from safehorizon.online import Controller, SafetyFilter, export_c, export_syntax
 from safehorizon.online.native_tables import native_tables
 
 TRUCK = sh.example_problem("truck")

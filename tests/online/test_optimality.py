@@ -145,3 +145,14 @@ def test_the_filter_returns_the_nearest_safe_input(solved, backend):
         result = guard.step(state, "d0", signals, [wanted])
         assert (result.input[0], result.guaranteed) == (wanted, True)
     assert guard.step(result.states[1], "d0", ["a", "d", "d"], [np.nan]).guaranteed
+
+
+@pytest.mark.parametrize("backend", ["native", "clarabel"])
+def test_a_huge_input_bound_does_not_blunt_the_other(backend):
+    mode = sh.Mode(sh.Polytope(lower=-2, upper=2), sh.Polytope(lower=-1, upper=1e9))
+    system = sh.System(sh.Dynamics([[2.0]], [1.0]), mode)
+    controller = Controller(
+        system, compute_sets(system), horizon=1, backend=backend, cost={"state_weight": 1}
+    )
+    result = controller.step([0.9], "only", ["step"])
+    assert (result.status, result.input[0]) == ("solved", pytest.approx(-1, abs=1e-5))
