@@ -10,21 +10,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, MaxNLocator
 from tqdm import tqdm
 
-from ..offline import compute_sets
+from ..offline import compute_sets, paper
 from ..problem_file import example_problem
 from ..sets import InvariantSets
 from ..trucks import truck
+from ..values import Array
 from .closed_loop import simulate
 from .drawing import COLORS, add_legend, new_figure, save_figure
 from .run import Run, distance
 from .run_plots import plot_runs
-from .shadows import columns_of, set_outline
+from .shadows import set_outline
 from .tabular import aligned
 
 _HORIZONS = (3, 8, 23, 33)
 _PLOTTED = (3, 23)
 # Past this the polytopes have too many facets to finish.
-_POLYTOPE_TRAILERS = 1
+_POLYTOPE_TRAILERS = 2
 
 
 def comparison(progress: bool) -> tuple[InvariantSets, dict[tuple[str, int], Run]]:
@@ -66,28 +67,28 @@ def save_paper_figures(directory: Path, most_trailers: int, progress: bool) -> I
     counts = range(1, most_trailers + 1)
     cases = [(method, count) for method in ("paper", "ellipsoid") for count in counts]
     cases += [("polytope", count) for count in counts[:_POLYTOPE_TRAILERS]]
-    found, seconds = {}, {}
+    outlines, seconds = {}, {}
     for method, count in tqdm(cases, "sets", leave=False, disable=not progress):
         began = perf_counter()
-        found[method, count] = compute_sets(truck(count), method=method)
+        sets = compute_sets(truck(count), method=method)
         seconds[method, count] = perf_counter() - began
-    for file, figure in (("sets", _sets_figure(found, counts)), ("offline-time", _time_figure(seconds))):
+        if method == "paper":
+            # The paper draws its lifted set, in which u is the last state.
+            sets = paper.solve_program(paper.to_algebraic(paper.lift_inputs(sets.system)))
+        outlines[method, count] = set_outline(sets, "a0", [count, 2 * count + 1])  # v0 and u
+    for file, figure in (("sets", _sets_figure(outlines, counts)), ("offline-time", _time_figure(seconds))):
         save_figure(figure, directory / f"{file}.png")
         yield directory / f"{file}.png"
 
 
-def _sets_figure(found: dict[tuple[str, int], InvariantSets], counts: Sequence[int]) -> Figure:
+def _sets_figure(outlines: dict[tuple[str, int], Array], counts: Sequence[int]) -> Figure:
     figure, panels = new_figure(1, 2, 10, 5, sharex=True, sharey=True)
     shades = colormaps["viridis"](np.linspace(0, 0.9, len(counts)))
-    for panel, method in zip(panels, ("paper", "ellipsoid"), strict=True):
-        entries = []
-        for count, shade in zip(counts, shades, strict=True):
-            sets = found[method, count]
-            outline = set_outline(sets, "a0", columns_of(sets.system, "a0", ("v0", "u")) or [])
-            entries.append((panel.plot(*outline.T, color=shade)[0], f"{count} trailer{'s' * (count > 1)}"))
-        panel.set(
-            xlabel="speed v0 (m/s)", ylabel="acceleration u (m/s²)", title=f'mode a0, method = "{method}"'
-        )
+    titles = {"paper": "the paper's program: its set in (x, u)", "ellipsoid": "the default method: its law"}
+    for panel, (method, title) in zip(panels, titles.items(), strict=True):
+        lines = [panel.plot(*outlines[method, n].T, color=c)[0] for n, c in zip(counts, shades, strict=True)]
+        panel.set(xlabel="speed v0 (m/s)", ylabel="acceleration u (m/s²)", title=f"Mode a0, {title}")
+    entries = [(line, f"{n} trailer{'s' * (n > 1)}") for line, n in zip(lines, counts, strict=True)]
     add_legend(figure, entries, columns=5)
     return figure
 

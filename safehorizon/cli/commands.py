@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,10 @@ _MODES_LISTED = 12
 
 def _progress() -> bool:
     return sys.stderr.isatty()
+
+
+def _where(arguments: Namespace) -> dict[str, Any]:
+    return {"workers": arguments.workers, "scheduler": arguments.scheduler, "progress": _progress()}
 
 
 def _problem(arguments: Namespace, *outputs: Path | None) -> Problem:
@@ -129,9 +134,7 @@ def bench(arguments: Namespace) -> int:
         arguments.horizons,
         _given_sets(arguments, problem),
         notices=arguments.notices,
-        workers=arguments.workers,
-        scheduler=arguments.scheduler,
-        progress=_progress(),
+        **_where(arguments),
     )
     result.save(arguments.output)
     print(f"{result}\n\nWrote {arguments.output / 'results.csv'} and {arguments.output / 'report.html'}")
@@ -151,9 +154,7 @@ def stress(arguments: Namespace) -> int:
         steps=arguments.steps,
         seed=arguments.seed,
         keep=arguments.keep,
-        workers=arguments.workers,
-        scheduler=arguments.scheduler,
-        progress=_progress(),
+        **_where(arguments),
     )
     paths = result.save(arguments.output)
     print(result)
