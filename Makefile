@@ -18,7 +18,7 @@ lint: $(VENV)/installed-for-tests
 # mypy silently skips the folders that package-dir maps, so it gets links in the installed shape.
 types: $(VENV)/installed-for-tests
 	rm -rf build/typed && mkdir -p build/typed/safehorizon
-	ln -s $(foreach path,$(wildcard safehorizon/*) configs offline online sim,../../../$(path)) build/typed/safehorizon
+	@ln -s $(foreach path,$(wildcard safehorizon/*) configs offline online sim,../../../$(path)) build/typed/safehorizon
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache safehorizon
 
 $(BIN)/python:

@@ -128,5 +128,5 @@ def test_an_option_of_another_method_is_refused(method, key, value):
 
 @pytest.mark.skipif(importlib.util.find_spec("mosek") is not None, reason="MOSEK is installed")
 def test_a_missing_mosek_is_named():
-    with pytest.raises(InputError, match=r"MOSEK is not installed.*safehorizon\[mosek\]"):
+    with pytest.raises(InputError, match=r"MOSEK is not installed.*pip install mosek"):
         compute_sets(systems.square(), solver="mosek")
