@@ -42,8 +42,8 @@ def _cut(
     new_touched = [touched[i] | (bit if sides[i] == 0 else 0) for i in kept]
     # The same bit sets as columns of words, to compare one with all the others at once.
     words = max(touched).bit_length() // 64 + 1
-    packed = np.frombuffer(b"".join(on.to_bytes(8 * words) for on in touched), np.uint64)
-    packed = packed.reshape(-1, words).T.copy()
+    flat = np.frombuffer(b"".join(on.to_bytes(8 * words) for on in touched), np.uint64)
+    packed = flat.reshape(-1, words).T.copy()
     for outside in (i for i, side in enumerate(sides) if side < 0):
         on = touched[outside]
         shared = np.bitwise_count(packed & packed[:, [outside]]).sum(axis=0)
