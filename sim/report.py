@@ -95,6 +95,9 @@ def _sweep_figure(rows: Sequence[BenchRow], dt: float) -> Figure:
         )
     survival.set(ylabel="time without failure (s)", ylim=(0, None))
     quality.set_ylabel("share of the bound (%)" if by_share else "objective (units of the cost)")
+    if by_share:
+        # A fixed range, or equal shares would be magnified until solver noise looked like a trend.
+        quality.set_ylim(0, 105)
     speed.set(ylabel="median step time (ms)", ylim=(0, None))
     for panel in (survival, quality, speed):
         panel.set_xlabel(f"horizon (steps of {dt:g} s)")

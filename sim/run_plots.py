@@ -64,6 +64,8 @@ def _draw_run(panel: Any, run: Run, name: str, is_input: bool, number: int) -> L
         run.times,
         series,
         color=color,
+        # Later runs are thinner, so that an identical earlier one still shows.
+        linewidth=max(2.6 - 0.6 * number, 1.0),
         linestyle="--" if run.label.startswith("classical") else "-",
         drawstyle="steps-post" if is_input else "default",
     )[0]

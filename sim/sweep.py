@@ -79,11 +79,12 @@ class BenchResult:
         """Write results.csv, and report.html with its plots inside."""
         from .report import report_html
 
-        report, records = report_html(self), [_record(row) for row in self.rows]
+        # The larger file goes first, so that a full disk leaves both old ones.
+        write_file(Path(directory) / "report.html", report_html(self))
+        records = [_record(row) for row in self.rows]
         write_csv(
             Path(directory) / "results.csv", [list(records[0]), *(record.values() for record in records)]
         )
-        write_file(Path(directory) / "report.html", report)
 
 
 def bench(
