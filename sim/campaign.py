@@ -150,7 +150,7 @@ def stress(
     totals: Counter[tuple[str, str]] = Counter()
     kept: dict[str, list[_FailedRun]] = {name: [] for name in _CONTROLLERS}
     for counts, failed in pool.map(
-        _run_batch, [(problem, sets, b, steps, seed) for b in batches], "batches of runs"
+        _run_batch, [(problem, sets, b, steps, seed, keep) for b in batches], "batches of runs"
     ):
         totals.update(counts)
         for run in failed:
@@ -164,7 +164,7 @@ def stress(
 
 
 def _run_batch(
-    problem: Problem, sets: InvariantSets, numbers: range, steps: int, seed: int
+    problem: Problem, sets: InvariantSets, numbers: range, steps: int, seed: int, keep: int
 ) -> tuple[Counter[tuple[str, str]], list[_FailedRun]]:
     plant, scenario = Plant(problem.plant), optional_scenario(problem)
     arena = Arena(plant, sets)
@@ -189,7 +189,7 @@ def _run_batch(
                 "failed_runs": int(run.failure is not None),
             }
             counts.update({(name, key): count for key, count in found.items()})
-            if run.failure:
+            if run.failure and counts[name, "failed_runs"] <= keep:
                 table = adversary.finished(loops[name].controller.preview).scenario_table(plant.system)
                 failed.append(_FailedRun(name, number, str(run.failure), table))
     return counts, failed
