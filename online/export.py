@@ -8,7 +8,7 @@ from string import Template
 from .. import values
 from ..errors import InputError
 from ..files import PathName
-from ..problem import Problem
+from ..problem import Problem, optional_scenario
 from ..scenario import Scenario
 from ..system_tables import first_difference
 from . import export_syntax as c
@@ -109,8 +109,8 @@ def _scenario(example: Problem | None, tables: Tables) -> Scenario:
     if example is not None:
         if not isinstance(example, Problem) or first_difference(example.system, tables.system):
             raise InputError("example", "expected the Problem that the controller was made from")
-        if example._scenario is not None:
-            return example._scenario
+        if scenario := optional_scenario(example):
+            return scenario
     first = tables.modes[0]
     start = (first.shift + first.scale * first.center)[: first.dimension]
     return Scenario(tables.system, {"start": start, "duration": _DEFAULT_EXAMPLE_STEPS * tables.system.dt})

@@ -8,14 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
-from ..files import check_writable
+from ..files import check_writable, write_errors_reported
 
 _MARK = "Written by safehorizon export; exporting again replaces this file."
 
 
 def write_folder(directory: Path, files: Mapping[str, str]) -> None:
     check_writable(directory, folder=True)
-    try:
+    with write_errors_reported(directory):
         folder = directory.resolve()
         for name in files:
             _check_replaceable(folder / name)
@@ -30,10 +30,6 @@ def write_folder(directory: Path, files: Mapping[str, str]) -> None:
             _move_in(staging, folder)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-    except OSError as error:
-        raise InputError(
-            "", f"cannot be written: {(error.strerror or str(error)).lower()}", directory
-        ) from None
 
 
 def _check_replaceable(path: Path) -> None:

@@ -1,18 +1,17 @@
 """The tables laid out as core/src/tables.h declares them, for both the extension module and the export."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from ..errors import InputError
 from ..values import Array
+from .result import Outcome, Status
 from .scaling import padded
 from .tables import STATE_TOLERANCE, STEERING_EFFORT, Ball, EdgeTable, ModeTable, Rows, Tables
 
-# In the order of the enumerations in core/include/safehorizon.h.
-STATUSES = ("solved", "previous_plan", "law", "best_effort", "rejected")
-OUTCOMES = ("solved", "infeasible", "iteration_limit", "deadline", "error", "failed_check", "skipped")
+STATUSES, OUTCOMES = get_args(Status), get_args(Outcome)
 
 MAX_ITERATIONS = 100
 
@@ -89,18 +88,11 @@ def _whole_packs(count: int) -> int:
     return -(-count // 4) * 4
 
 
-def _as_rows(region: Rows) -> tuple[Array, Array]:
-    """Return (H, h) with the finite bounds among the rows."""
-    identity = np.eye(len(region.lower))
-    H, h = np.vstack([region.H, identity, -identity]), np.concatenate([region.h, region.upper, -region.lower])
-    return H[h < np.inf], h[h < np.inf]
-
-
 def _capacity(tables: Tables) -> dict[str, int]:
     """Return the most general rows, blocks of them, and ellipsoids that any path can have."""
 
     def most_facets(regions: list[Ball | Rows | None]) -> int:
-        return max(len(_as_rows(region)[1]) if isinstance(region, Rows) else 0 for region in regions)
+        return max(len(region.as_rows()[1]) if isinstance(region, Rows) else 0 for region in regions)
 
     landing = most_facets([edge.landing for edge in tables.edges])
     invariant = most_facets([mode.invariant for mode in tables.modes])
@@ -170,7 +162,7 @@ class _Layout:
 
     def _set(self, region: Ball | Rows | None) -> dict[str, Any]:
         if not isinstance(region, Ball):
-            return {"facets": self._rows(*_as_rows(region))} if region else {}
+            return {"facets": self._rows(*region.as_rows())} if region else {}
         L = region.L
         arrays = {"center": region.center, "factor": L, "transposed": L.T, "gram": L.T @ L}
         return {"ellipsoid": {name: self._wide(array) for name, array in arrays.items()}}

@@ -9,6 +9,7 @@ from ..geometry import constraint_text
 from ..values import Array
 from .tables import STATE_TOLERANCE, ModeTable, Tables
 
+# In the order of the enumerations in core/include/safehorizon.h.
 Status = Literal["solved", "previous_plan", "law", "best_effort", "rejected"]
 Outcome = Literal["solved", "infeasible", "iteration_limit", "deadline", "error", "failed_check", "skipped"]
 

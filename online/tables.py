@@ -39,6 +39,12 @@ class Rows:
     def excess(self, point: Array) -> float:
         return float(np.concatenate([self.lower - point, point - self.upper, self.H @ point - self.h]).max())
 
+    def as_rows(self) -> tuple[Array, Array]:
+        """Return (H, h) with the finite bounds among the rows."""
+        identity = np.eye(len(self.lower))
+        H, h = np.vstack([self.H, identity, -identity]), np.concatenate([self.h, self.upper, -self.lower])
+        return H[h < np.inf], h[h < np.inf]
+
 
 @dataclass(frozen=True)
 class Ball:

@@ -62,7 +62,7 @@ def write_file(path: PathName, content: str | bytes) -> None:
     """Write all of the content or nothing: an old file stays until the new one is on the disk."""
     data = content.encode() if isinstance(content, str) else content
     given = Path(path)
-    with _reported(path):
+    with write_errors_reported(path):
         if given.exists() and not given.is_file():
             # A device or a pipe, such as /dev/stdout, must not be replaced by a file.
             given.write_bytes(data)
@@ -85,7 +85,7 @@ def write_file(path: PathName, content: str | bytes) -> None:
 def check_writable(path: PathName, *, folder: bool = False) -> None:
     """Refuse an output path now, rather than after the work that fills it."""
     target = Path(path)
-    with _reported(path):
+    with write_errors_reported(path):
         existing = next(part for part in (target, *target.resolve().parents) if part.exists())
         if existing.is_dir() != (folder or existing != target):
             kind = "a folder" if existing.is_dir() else "a file"
@@ -95,7 +95,8 @@ def check_writable(path: PathName, *, folder: bool = False) -> None:
 
 
 @contextmanager
-def _reported(path: PathName) -> Iterator[None]:
+def write_errors_reported(path: PathName) -> Iterator[None]:
+    """Turn an OSError raised inside into an InputError that names the path."""
     try:
         yield
     except OSError as error:

@@ -26,10 +26,8 @@ def _inside(region: Ball | Rows | None, point: Any, backoff: float) -> list[Any]
         return []
     if isinstance(region, Ball):
         return [cp.norm(region.L @ (point - region.center)) <= 1 - backoff]
-    identity = np.eye(len(region.lower))
-    H, h = np.vstack([identity, -identity, region.H]), np.concatenate([region.upper, -region.lower, region.h])
-    finite = np.isfinite(h)
-    return [H[finite] @ point <= h[finite] - backoff] if finite.any() else []
+    H, h = region.as_rows()
+    return [H @ point <= h - backoff] if len(h) else []
 
 
 class ReferenceBackend:

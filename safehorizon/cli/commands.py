@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, located
+from ..errors import InputError
 from ..files import check_writable, write_file
 from ..geometry import Ellipsoid
-from ..problem import Problem, file_of, plant_caveat, scenario_of
+from ..problem import Problem, plant_caveat, scenario_of
 from ..problem_file import example_path, load_problem, parse_override, truck_notice
 from ..sets import InvariantSets
 from ..sets_file import load_sets
@@ -45,8 +45,7 @@ def _sets(arguments: Namespace, problem: Problem) -> InvariantSets:
         return given
     from ..offline import compute_sets
 
-    with located(file=file_of(problem)):
-        return compute_sets(problem, progress=_progress())
+    return compute_sets(problem, progress=_progress())
 
 
 def _summary(sets: InvariantSets) -> str:
