@@ -14,7 +14,7 @@ from safehorizon.online import Controller
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
-pythons = handler(signal.SIGINT)
+pythons, solves = handler(signal.SIGINT), []
 
 def press_during_a_solve(after):
     def press():
@@ -29,7 +29,7 @@ def press_during_a_solve(after):
 def steps(backend, count, horizon=10):
     controller = Controller(sh.example_problem("truck"), horizon=horizon, backend=backend)
     for k in range(count):
-        controller.step([0, 5 + k % 7, 10], "d0", ["d"] * horizon)
+        solves.append(controller.step([0, 5 + k % 7, 10], "d0", ["d"] * horizon).solver)
 """
 
 
@@ -38,21 +38,24 @@ def ends_by_interrupt(script):
         [sys.executable, "-c", PRELUDE + script], capture_output=True, text=True, timeout=120
     )
     assert done.stderr.splitlines()[-1:] == ["KeyboardInterrupt"], done.stderr
+    assert "Exception in thread" not in done.stderr
     return done
 
 
 @pytest.mark.parametrize("backends", [["ecos"] * 3, ["osqp"] * 3, ["ecos", "osqp"] * 2], ids="+".join)
 def test_ctrl_c_works_after_controllers_ran_in_threads(backends):
-    ends_by_interrupt(f"""
+    done = ends_by_interrupt(f"""
 threads = [threading.Thread(target=steps, args=(backend, 40)) for backend in {backends}]
 [thread.start() for thread in threads]
 [thread.join() for thread in threads]
+print(solves.count("solved"))
 signal.raise_signal(signal.SIGINT)
 """)
+    assert int(done.stdout) == 40 * len(backends)
 
 
 def test_ctrl_c_caught_in_another_thread_reaches_the_main_one():
-    done = ends_by_interrupt("""
+    ends_by_interrupt("""
 from safehorizon.online.backends import osqp_backend
 osqp_backend._SETTINGS.update(eps_abs=1e-300, eps_rel=0, max_iter=10**9)
 press_during_a_solve(0.2)
@@ -61,7 +64,6 @@ thread.start()
 thread.join()
 time.sleep(10)
 """)
-    assert "Exception in thread" not in done.stderr
 
 
 def test_ctrl_c_ends_a_search_in_scs():

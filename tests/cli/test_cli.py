@@ -125,6 +125,7 @@ def test_help_has_an_example_and_loads_nothing_heavy(name):
         [sys.executable, "-X", "importtime", "-m", "safehorizon", name, "--help"],
         capture_output=True,
         text=True,
+        check=True,
     )
     assert f"example:\n  safehorizon {name} " in done.stdout
     assert not {"scipy", "cvxpy", "matplotlib"} & {line.split()[-1] for line in done.stderr.splitlines()}

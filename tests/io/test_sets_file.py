@@ -148,4 +148,4 @@ def test_the_proof_loads_no_solver(kind):
     done = subprocess.run(
         [sys.executable, "-c", script, FIXTURES / f"v1-{kind}.json"], capture_output=True, text=True
     )
-    assert done.stdout.strip() == "[]"
+    assert (done.returncode, done.stdout.strip()) == (0, "[]"), done.stderr

@@ -37,7 +37,7 @@ print([name for name in ("cvxpy", "matplotlib", "safehorizon.offline") if name i
     done = subprocess.run(
         [sys.executable, "-c", script, tmp_path / "sets.json"], capture_output=True, text=True
     )
-    assert (done.stdout.strip(), done.stderr) == ("[]", "")
+    assert (done.returncode, done.stdout.strip(), done.stderr) == (0, "[]", "")
 
 
 @pytest.mark.parametrize("backend", ENGINES)
