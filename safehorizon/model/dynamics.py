@@ -77,6 +77,10 @@ class Dynamics(Immutable):
     input_labels: tuple[str, ...]
     # The real plants, where the models only enclose them.
     family: DeclaredPlants | None = None
+    # The continuous ``[A B c G] dt`` that the nominal model was sampled from.
+    rates: Array | None = None
+    # For messages: what the user wrote that gave the nominal model, and the further ones, if not these keys.
+    given_by: tuple[str, str] = ("", "")
     # Continuous dynamics from parameters wait for the period: their model at scaled parameters, and how many.
     _function: Callable[[Array], "Dynamics"] | None = None
     _parameters: int = 0
@@ -235,12 +239,13 @@ class Dynamics(Immutable):
 
         if not parameters.count:
             return form
+        form = with_given_by(form, "function, ranges and nominal", "function and ranges")
         if form.continuous:
             waiting = copy.copy(form)
             waiting._set(_function=model_at, _parameters=parameters.count)
             return waiting
-        models, series = enclose_function(lambda point: matrix_of(model_at(point)), parameters.count)
-        return _enclosing(form, matrix_of(form), models, DeclaredPlants(series=series))
+        models, family = enclose_function(lambda point: matrix_of(model_at(point)), parameters.count)
+        return _enclosing(form, matrix_of(form), models, family)
 
 
 def _lone_model(model: Any) -> Dynamics:
@@ -305,6 +310,24 @@ def with_measured(dynamics: Dynamics, measured: Any) -> Dynamics:
     return changed
 
 
+def with_given_by(dynamics: Dynamics, nominal: str, models: str) -> Dynamics:
+    """Return the dynamics with the user's own keys for its nominal and its further models."""
+    changed = copy.copy(dynamics)
+    changed._set(given_by=(nominal, models))
+    return changed
+
+
+def derived_alike(ours: Dynamics, theirs: Dynamics) -> tuple[str, ...]:
+    """Return the keys that both derived from the same declaration, whatever rounding made of it."""
+
+    def same(a: Array | None, b: Array | None) -> bool:
+        return a is b if a is None or b is None else np.array_equal(a, b)
+
+    nominal = ours.rates is not None and same(ours.rates, theirs.rates) and ours.B.shape == theirs.B.shape
+    models = ours.family and theirs.family and all(map(same, ours.family, theirs.family))
+    return (*(MODEL_KEYS if nominal else ()), *(("models",) if models else ()))
+
+
 def next_dimension(dynamics: Dynamics) -> int:
     return len(dynamics.A) if dynamics.E is None else int(dynamics.E.shape[1])
 
@@ -331,10 +354,16 @@ def sampled(dynamics: Dynamics, dt: float | None) -> Dynamics:
         return dynamics
     if dt is None:
         raise InputError("continuous", "needs the sampling period, system.dt")
+    discrete = _all_held(dynamics, dt)
+    discrete._set(rates=_rates(dynamics) * dt, given_by=dynamics.given_by)
+    return discrete
+
+
+def _all_held(dynamics: Dynamics, dt: float) -> Dynamics:
     nominal = _held(dynamics, dt)
     if (function := dynamics._function) is not None:
-        models, series = enclose_function(lambda point: _held(function(point), dt), dynamics._parameters)
-        return _enclosing(dynamics, nominal, models, DeclaredPlants(series=series))
+        models, family = enclose_function(lambda point: _held(function(point), dt), dynamics._parameters)
+        return _enclosing(dynamics, nominal, models, family)
     if not dynamics.models:
         return from_matrix(dynamics, nominal)
     for number, model in enumerate(dynamics.models, 1):
@@ -360,6 +389,13 @@ def from_matrix(form: Dynamics, matrix: Array, models: Iterable[Array] = ()) -> 
     return Dynamics(
         **nominal, E=E, disturbance=form.disturbance, measured=form.measured, continuous=False, models=others
     )
+
+
+def with_matrices(dynamics: Dynamics, nominal: Array, models: Iterable[Array]) -> Dynamics:
+    """Return discrete dynamics with other matrices ``[A B c G]`` for the same declaration."""
+    changed, built = copy.copy(dynamics), from_matrix(dynamics, nominal, models)
+    changed._set(**{key: getattr(built, key) for key in (*MODEL_KEYS, "models")})
+    return changed
 
 
 def _rates(dynamics: Dynamics) -> Array:
@@ -398,6 +434,6 @@ def _enclosing(form: Dynamics, nominal: Array, models: Array, family: DeclaredPl
         )
     distinct = (np.abs(models - nominal) > ROUNDING * entry_scale(models)).any(axis=(1, 2))
     dynamics = from_matrix(form, nominal, models[distinct])
-    dynamics._set(family=family, period=form.period)
+    dynamics._set(family=family, period=form.period, given_by=form.given_by)
     dynamics._set(state_labels=form.state_labels, input_labels=form.input_labels)
     return dynamics

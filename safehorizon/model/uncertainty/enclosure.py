@@ -86,16 +86,20 @@ def enclose(series: Array, corners: Array | None = None, misfit: Array | None = 
     return np.asarray(_widened(ends, _Box(axes, -reach, reach)) * scale)
 
 
-def enclose_entries(ends: Array, remainder: Array, changes: Array) -> Array:
-    """Return models that hold the convex hull of `ends`, plus any R with ``|R| <= remainder`` in each entry.
+def entry_box(remainder: Array, changes: Array, scale: Array) -> tuple[Array, Array]:
+    """Return the axes and the half-widths of a box that holds any R with ``|R| <= remainder`` in each entry.
 
     R is known to vanish on every vector that all `changes` do.
     """
-    scale = entry_scale(ends)
     entries = np.flatnonzero(remainder > ROUNDING * scale)
     axes = np.eye(scale.size)[entries].reshape(-1, *scale.shape) @ _moved(changes / scale)
-    reach = (remainder / scale).ravel()[entries]
-    return np.asarray(_widened(ends / scale, _Box(axes, -reach, reach)) * scale)
+    return axes * scale, (remainder / scale).ravel()[entries]
+
+
+def enclose_entries(ends: Array, axes: Array, reach: Array) -> Array:
+    """Return models that hold the convex hull of `ends`, plus any point of an `entry_box`."""
+    scale = entry_scale(ends)
+    return np.asarray(_widened(ends / scale, _Box(axes / scale, -reach, reach)) * scale)
 
 
 def _moved(changes: Array) -> Array:

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 
 from ...errors import InputError
 from ...values import Array
-from .enclosure import ROUNDING, enclose, enclose_entries, entry_scale, value_at
+from .enclosure import ROUNDING, enclose, enclose_entries, entry_box, entry_scale, value_at
 
 # The most models that are sampled for a series, since their number is exponential in the parameters.
 _MOST_NODES = 20_000
@@ -19,16 +19,24 @@ _HIGHEST_DEGREE = 96
 _CHECKS = 200
 # A series that misses the function by less than this, in units of the entries, misses it by rounding.
 _FITS = 20 * ROUNDING
+# Models whose changes are this nearly as long as each other tie for an axis.
+_TIE = 1e-6
+# A hold is repeated this often with other last digits, to see its rounding.
+_REPEATS = 8
+# Another machine's hold, or a series through many holds, may be this many times further off than those.
+_ROUNDING_FACTOR = 30
 
 
 class DeclaredPlants(NamedTuple):
     """The plants that a sampled Dynamics was declared for, each as one discrete ``[A B c G]``.
 
     It has the continuous `rates` times the period, whose convex combinations are meant, or else a `series`.
+    `misfit` has what the series misses its function by at some points, if that is more than rounding.
     """
 
     rates: Array | None = None
     series: Array | None = None
+    misfit: Array | None = None
 
     def at(self, point: Array) -> Array:
         """Return the plant with these weights on the rates, or these parameters, scaled to [-1, 1]."""
@@ -58,6 +66,19 @@ def held(rates: Array) -> Array:
     return np.asarray(expm(_squared(rates))[..., : rates.shape[-2], :])
 
 
+def hold_rounding(rates: Array) -> Array:
+    """Estimate how far machines may differ in each entry of `held`, for any of a stack of models.
+
+    It grows with stiffness and with uneven units, and a bound by norms would swamp the small entries.
+    """
+    # The hold halves the rates until they are small, and squares the result as often. Each squaring doubles
+    # the rounding of the first step, which is that of adding to the identity.
+    size = np.abs(np.linalg.eigvals(rates[:, :, : rates.shape[1]])).max() * np.eye(*rates.shape[1:])
+    last_digits = np.random.default_rng(0).uniform(-2.0, 2.0, (_REPEATS, *rates.shape)) * np.finfo(float).eps
+    changes = held(rates + (np.abs(rates) + size) * last_digits) - held(rates)
+    return np.asarray(_ROUNDING_FACTOR * np.abs(changes).max(axis=(0, 1)))
+
+
 def _squared(rates: Array) -> Array:
     rows, columns = rates.shape[-2:]
     return np.pad(rates, [(0, 0)] * (rates.ndim - 2) + [(0, columns - rows), (0, 0)])
@@ -65,25 +86,41 @@ def _squared(rates: Array) -> Array:
 
 def enclose_held(rates: Array) -> Array:
     """Return discrete models that provably hold `held` of the convex hull of the continuous `rates`."""
-    centre, axes, corners = _affine_frame(rates)
+    centre, axes, corners = affine_frame(rates)
     if not len(axes):
         return held(rates[:1])
-    if not axes[:, :, : len(centre)].any():
-        return held(rates)  # With one A, the hold is linear in the rest.
-    degree = _proved_degree(centre, axes)
-    if (degree + 1) ** len(axes) > _MOST_NODES:
-        return _enclose_by_majorant(rates)
-    series = _interpolant(lambda points: held(centre + np.tensordot(points, axes, 1)), [degree] * len(axes))
+    if share_state_matrix(rates):
+        return held(rates)
+    if (series := held_series(centre, axes)) is None:
+        return enclose_entries(*first_order(rates))
     return enclose(series, corners if len(axes) > 1 else None)
 
 
-def _affine_frame(models: Array) -> tuple[Array, Array, Array]:
-    """Write each model as ``centre + sum(corner[j] * axes[j])``, with few axes and corners in [-1, 1]."""
+def share_state_matrix(rates: Array) -> bool:
+    """Tell whether the models have one A, which makes the hold linear in the rest."""
+    A = rates[:, :, : rates.shape[1]]
+    return bool((np.abs(A - A[0]) <= ROUNDING * np.abs(A[0])).all())
+
+
+def held_series(centre: Array, axes: Array) -> Array | None:
+    """Return the series of the hold of ``centre + sum(t[j] * axes[j])``, unless it takes too many samples."""
+    degree = _proved_degree(centre, axes)
+    if (degree + 1) ** len(axes) > _MOST_NODES:
+        return None
+    return _interpolant(lambda points: held(centre + np.tensordot(points, axes, 1)), [degree] * len(axes))
+
+
+def affine_frame(models: Array, preference: Array | None = None) -> tuple[Array, Array, Array]:
+    """Write each model as ``centre + sum(corner[j] * axes[j])``, with few axes and corners in [-1, 1].
+
+    Of models that tie for an axis, that with the highest `preference` gives it; by default the first.
+    """
     from scipy.linalg import qr
 
     size = np.abs(models).max(axis=0)
     changes = ((models - models[0]) / np.where(size > 0, size, 1.0)).reshape(len(models), -1)
-    _, triangle, order = qr(changes.T, mode="economic", pivoting=True)
+    preference = np.linspace(1.0, 0.0, len(models)) if preference is None else preference
+    _, triangle, order = qr(changes.T * (1 + _TIE * preference), mode="economic", pivoting=True)
     chosen = order[: np.count_nonzero(np.abs(np.diag(triangle)) > ROUNDING)]
     corners = np.linalg.lstsq(changes[chosen].T, changes.T, rcond=None)[0].T
     middle, half = (corners.max(axis=0) + corners.min(axis=0)) / 2, np.ptp(corners, axis=0) / 2
@@ -108,8 +145,11 @@ def _proved_degree(centre: Array, axes: Array) -> int:
     return int(np.ceil(((growth + radius * spread + np.log(factor)) / np.log(rho)).min()))
 
 
-def _enclose_by_majorant(rates: Array) -> Array:
-    """Expand the hold to first order about the mean, and bound the rest entry by entry."""
+def first_order(rates: Array) -> tuple[Array, Array, Array]:
+    """Expand the hold to first order about the mean, and bound the rest by a majorant, entry by entry.
+
+    Return the expansion at each model, and the rest as `entry_box` does.
+    """
     from scipy.linalg import expm, expm_frechet
 
     n, centre = rates.shape[1], _squared(rates.mean(axis=0))
@@ -125,7 +165,7 @@ def _enclose_by_majorant(rates: Array) -> Array:
     paths = [changes[:, :n]]
     for _ in centre:
         paths.append(paths[-1] @ centre / max(np.abs(centre).max(), 1.0))
-    return enclose_entries(ends, remainder, np.concatenate(paths))
+    return ends, *entry_box(remainder, np.concatenate(paths), entry_scale(ends))
 
 
 def _interpolant(function: Callable[[Array], Array], degrees: Sequence[int]) -> Array:
@@ -139,8 +179,8 @@ def _interpolant(function: Callable[[Array], Array], degrees: Sequence[int]) -> 
     return series
 
 
-def enclose_function(function: Callable[[Array], Array], count: int) -> tuple[Array, Array]:
-    """Return models that hold a function of `count` parameters in [-1, 1], and the function's series.
+def enclose_function(function: Callable[[Array], Array], count: int) -> tuple[Array, DeclaredPlants]:
+    """Return models that hold a function of `count` parameters in [-1, 1], and the function as a series.
 
     The function is only sampled: on a grid, and then at other points to see what the series misses.
     """
@@ -157,7 +197,8 @@ def enclose_function(function: Callable[[Array], Array], count: int) -> tuple[Ar
     series = _interpolant(sample, degrees)
     misfit = sample(checks) - np.array([value_at(series, point) for point in checks])
     fits = (np.abs(misfit) <= _FITS * entry_scale(series)).all()
-    return enclose(series, misfit=None if fits else misfit), series
+    family = DeclaredPlants(series=series, misfit=None if fits else misfit)
+    return enclose(series, misfit=family.misfit), family
 
 
 def _fitting_degree(sample: Callable[[Array], Array], through: Array, axis: int) -> int:
