@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, located
 from ..model.problem import Problem, as_problem, scenario_of
 from ..online.diagnosis import ReferenceWeights, beyond_horizon
-from ..sets.invariant import InvariantSets
+from ..sets.invariant import InvariantSets, problem_for
 from .advice.fallbacks import fallback_advice
 from .advice.late_limits import late_limits_advice
 from .advice.refusal import refusal
@@ -114,6 +114,7 @@ def _start_breach(loop: Loop, script: Script, *, allowed: bool) -> str:
 def _prepared(
     problem: Problem, sets: InvariantSets | None, changes: Mapping[str, Any]
 ) -> tuple[Loop, Script]:
+    problem = problem_for(sets, problem)
     with located(file=problem.file):
         scenario, plant = scenario_of(problem), Plant(problem.plant, problem.system)
     loop = Loop(problem, sets, changes, plant)

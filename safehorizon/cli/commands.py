@@ -15,7 +15,7 @@ from ..model.problem import Problem, plant_caveat, scenario_of
 from ..model.rays import rays_text
 from ..plants.built_in import built_in_of
 from ..plants.route import Route
-from ..sets.invariant import InvariantSets
+from ..sets.invariant import InvariantSets, problem_for
 
 _MODES_LISTED = 12
 _SIZE_MEANINGS = {"ellipsoid": "logarithm of the product of the semi-axes", "polytope": "volume"}
@@ -151,6 +151,7 @@ def simulate(arguments: Namespace) -> int:
 
         image_format(arguments.plot)
     found = None if arguments.unsafe else _sets(arguments, problem)
+    problem = problem_for(found, problem)
     run = sim.simulate(problem, found, keep_going=arguments.keep_going)
     if arguments.csv:
         run.save_csv(arguments.csv)

@@ -1,5 +1,6 @@
 """What happens in a simulation: the start, the signals, the references and the disturbances."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -60,6 +61,7 @@ class Scenario(Immutable):
     # The controller's first estimate.
     estimate: Array
     noise: str | tuple[Array, ...]
+    _model_as_given: str | tuple[Array, ...]
     # A kind, or for each step the weights of its transition's models, the nominal one first.
     model: str | tuple[Array, ...]
     # How many steps ahead the controller knows the disturbance.
@@ -139,6 +141,13 @@ class Scenario(Immutable):
                 row[i : i + 1] = value
         return rows
 
+    def on_models_of(self, system: System) -> "Scenario":
+        """Return the scenario for the same plant, enclosed by other vertex models."""
+        changed = copy.copy(self)
+        with located("scenario"):
+            changed._set(model=self._model_for(system))
+        return changed
+
     def _read_schedule(self, system: System, controlled: System, given: Mapping[str, Any]) -> None:
         for key in ("foresight", "unseen"):
             if key in given and "schedule" not in given:
@@ -208,18 +217,27 @@ class Scenario(Immutable):
                 "random",
                 lambda row, key, _: values.vector(row, key, len(measured)),
             ),
-            model=by_step("model", MODEL_KINDS, "nominal", _weights),
+            _model_as_given=by_step(
+                "model", MODEL_KINDS, "nominal", lambda row, key, _: values.vector(row, key)
+            ),
             estimate=by_name(given.get("estimate", self.start), "estimate", system.states[: len(self.start)]),
         )
+        self._set(model=self._model_for(system))
+
+    def _model_for(self, system: System) -> str | tuple[Array, ...]:
+        if isinstance(self._model_as_given, str):
+            return self._model_as_given
+        rows = zip(self._model_as_given, self.path(system, self.steps), strict=True)
+        return tuple(_weights(row, f"model[{step}]", edge) for step, (row, edge) in enumerate(rows, 1))
 
 
 def _disturbance(row: Any, key: str, edge: Edge) -> Array:
     return values.vector(row, key, len(disturbance_box(edge.dynamics)[0]))
 
 
-def _weights(row: Any, key: str, edge: Edge) -> Array:
+def _weights(weights: Array, key: str, edge: Edge) -> Array:
     """Convert the weights of the edge's models, or those of the continuous models that they enclose."""
-    weights, dynamics, family = values.vector(row, key), edge.dynamics, edge.dynamics.family
+    dynamics, family = edge.dynamics, edge.dynamics.family
     listed = len(edge.models) if family is None or family.rates is None else len(family.rates)
     if len(weights) not in (listed, len(edge.models)):
         raise InputError(key, f"has {len(weights)} entries; expected {listed}, one for each model")

@@ -1,5 +1,6 @@
 """The switching affine system: modes, dynamics and the transitions between them."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -122,7 +123,7 @@ class System(Immutable):
         complete = {name: with_output_limits(mode, name, read) for name, mode in complete.items()}
         graph = ModeGraph(complete, steps, maps)
         complete, steps = graph.long_modes(), tuple(t for t, _ in graph.long_transitions())
-        edges = {(t.source, t.signal): Edge(t, maps[t.dynamics], complete[t.source]) for t in steps}
+        edges = _edges(steps, maps, complete)
         delays = _delays(input_delay, input_names)
         unit_of = values.table(units or {}, "system.units", state_names + input_names + read.names)
         self._set(
@@ -230,6 +231,19 @@ def rebuilt(
     """Return a core system with other dynamics or other modes."""
     labels: dict[str, Any] = {"states": core.states, "inputs": core.inputs, "units": core.units}
     return System(dynamics or core.dynamics, modes or core.modes, core.transitions, dt=core.dt, **labels)
+
+
+def with_dynamics(system: System, dynamics: Mapping[str, Dynamics]) -> System:
+    """Return a copy of a system in which some dynamics are replaced by discrete ones of the same shapes."""
+    changed, maps = copy.copy(system), {**system.dynamics, **dynamics}
+    changed._set(dynamics=maps, edges=_edges(system.transitions, maps, system.modes), _augmentation=None)
+    return changed
+
+
+def _edges(
+    transitions: Iterable[Transition], dynamics: Mapping[str, Dynamics], modes: Mapping[str, Mode]
+) -> dict[tuple[str, str], Edge]:
+    return {(t.source, t.signal): Edge(t, dynamics[t.dynamics], modes[t.source]) for t in transitions}
 
 
 def edge_of(system: System, mode: str, signal: str) -> Edge:

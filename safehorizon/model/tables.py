@@ -9,7 +9,7 @@ from .. import limits, values
 from ..errors import InputError, located
 from ..geometry.polyhedra import split_bounds
 from ..geometry.polytope import Polytope
-from .dynamics import MODEL_KEYS, Dynamics, disturbance_box
+from .dynamics import MODEL_KEYS, Dynamics, derived_alike, disturbance_box
 from .system import Mode, System, Transition
 
 SYSTEM_TABLES = ("system", "dynamics", "modes", "transitions")
@@ -133,14 +133,21 @@ def _rows_table(polytope: Polytope) -> dict[str, Any]:
 def first_difference(
     ours: System, theirs: System, tolerance: float = 0.0, *, ignored: Container[str] = ()
 ) -> str | None:
-    """Return the first key that a proof rests on at which two systems differ, `ignored` dynamics aside."""
+    """Return the first key that a proof rests on at which two systems differ, `ignored` dynamics aside.
+
+    Matrices that both derived from the same declaration are the same, though one may have a sets file's.
+    """
+    shared = ours.dynamics.keys() & theirs.dynamics.keys()
+    alike = {name: derived_alike(ours.dynamics[name], theirs.dynamics[name]) for name in shared}
 
     def essentials(system: System) -> dict[str, Any]:
         tables = system_to_tables(system)
         for name, mode in system.modes.items():
             del tables["modes"][name]["nominal"]
             tables["modes"][name]["joint"] = _rows_table(mode.joint)
-        for table in tables["dynamics"].values():
+        for name, table in tables["dynamics"].items():
+            for key in alike.get(name, ()):
+                table.pop(key, None)
             table |= {f"models[{i}]": model for i, model in enumerate(table.pop("models", ()), 1)}
         tables.get("outputs", {}).pop("names", None)
         if system.sensors:

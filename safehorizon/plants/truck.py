@@ -8,7 +8,7 @@ import numpy as np
 from .. import limits, values
 from ..errors import InputError, located
 from ..geometry.polytope import Polytope
-from ..model.dynamics import Dynamics
+from ..model.dynamics import Dynamics, with_given_by
 from ..model.system import Mode, System, Transition
 from ..model.uncertainty.parameters import checked_range
 from ..values import Array
@@ -16,6 +16,7 @@ from ..values import Array
 _GRAVITY = 9.81
 _TRAILER_MASS = 1000.0
 _SPEED_LIMITS = {"a": 15.6, "b": 24.5, "c": 29.5}
+_MOTION_KEYS = "truck.trailer_mass, trailer_mass_range, truck_mass, stiffness, damping, max_grade and dt"
 
 
 def truck(
@@ -119,8 +120,9 @@ def truck(
         ]
 
     gaps, speeds = [f"d{i + 1}" for i in range(count)], [f"v{i}" for i in range(count + 1)]
+    motion = _motion(np.array([[tractor] + count * [load] for load in loads]), spring, damper, grade)
     return System(
-        {"drive": _motion(np.array([[tractor] + count * [load] for load in loads]), spring, damper, grade)},
+        {"drive": with_given_by(motion, _MOTION_KEYS, "truck.trailer_mass_range")},
         modes,
         transitions,
         dt=period,

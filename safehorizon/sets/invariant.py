@@ -14,12 +14,15 @@ from ..immutable import Immutable
 from ..io.files import write_file
 from ..io.sets_format import Contents, contents_of, document_of, text_of
 from ..model.augmentation import augmented, uses_tube, with_gains, with_rays, without_choices
+from ..model.dynamics import MODEL_KEYS, derived_alike
+from ..model.problem import Problem
 from ..model.rays import unit_rays
 from ..model.system import Edge, System, edges_of
 from ..model.tables import first_difference, system_to_tables
 from ..values import Array
 from .kinds import KINDS, Region
 from .laws import Law
+from .stored_models import with_stored_models, with_stored_realization
 
 
 class InvariantSets(Immutable):
@@ -164,33 +167,64 @@ def sets_for(sets: InvariantSets, system: System) -> InvariantSets:
     """Return the sets as proved for `system`, refusing sets that were computed for another.
 
     Sets hold for the observer, the tube and the rays that they were proved with. Take those, and the
-    core, from the result's `system`, which is a copy that has them.
+    core, from the result's `system`, which is a copy that has them. It also has the stored models.
     """
     if not isinstance(sets, InvariantSets):
         raise InputError(
             "sets", f"expected InvariantSets, got {values.brief(sets)}; read a file with load_sets"
         )
-    plant = augmented(sets.system)
-    has_choices = plant.observer is not None or plant.tube_gains is not None or len(plant.rays) > 0
-    grouped_alike = system.graph.waiting == sets.system.graph.waiting
-    if system is sets.system or (
-        has_choices and grouped_alike and system_to_tables(system) == system_to_tables(sets.system)
-    ):
+    if system is sets.system:
         return sets
+    system, plant = with_stored_models(system, sets.system), augmented(sets.system)
     same = first_difference(system, sets.system) is None
-    if same and not has_choices and set(system.transitions) == set(sets.system.transitions):
-        # Names and units may still differ, and no proof rests on them.
-        relabelled = copy.copy(sets)
-        relabelled._set(system=without_choices(system))
-        return relabelled
-    # Machines round a matrix exponential differently; the margin covers that, and the proof is redone.
-    if key := first_difference(system, sets.system, tolerance=1e-11):
-        place = system.graph.explained(key)
+    # What still differs by rounding, as matrices from the user's own program may, is proved again.
+    compared = system if same else with_stored_realization(system, sets.system)
+    if not same and (key := first_difference(compared, sets.system, tolerance=1e-11)):
         raise InputError(
-            "sets", f"were computed for another system: they differ at {place}; compute them again"
+            "sets",
+            f"were computed for another system: they differ at {_worded(key, system)}; compute them again",
         )
-    system = without_choices(system)
-    if has_choices:
+    if plant.observer is not None or plant.tube_gains is not None or len(plant.rays):
+        same = same and system_to_tables(system) == system_to_tables(sets.system)
+        if same and _declared_alike(system, sets.system):
+            return sets
         observer = plant.observer.choices if plant.observer else None
         system = with_gains(with_rays(system, plant.rays), observer, plant.tube_gains)
-    return InvariantSets(system, sets._sets, sets._laws, sets.method)
+    else:
+        system = without_choices(system)
+    if not (same and set(system.transitions) == set(sets.system.transitions)):
+        return InvariantSets(system, sets._sets, sets._laws, sets.method)
+    # Names, units and the declaration may still differ, and no proof rests on them.
+    relabelled = copy.copy(sets)
+    relabelled._set(system=system)
+    return relabelled
+
+
+def _declared_alike(ours: System, theirs: System) -> bool:
+    """Tell whether a system with the same tables has the same waiting modes and declarations too."""
+    return ours.graph.waiting == theirs.graph.waiting and all(
+        derived_alike(own, theirs.dynamics[name]) == derived_alike(own, own)
+        for name, own in ours.dynamics.items()
+    )
+
+
+def _worded(key: str, system: System) -> str:
+    """Word the key of a difference. The user did not write derived matrices, nor count derived models."""
+    for name, own in system.dynamics.items():
+        nominal, models = own.given_by
+        if key.startswith(place := f"dynamics.{name}.models[") and (own.family or models):
+            return place[:-1] + (f" (from {models})" if models else "")
+        if nominal and key.removeprefix(f"dynamics.{name}.") in MODEL_KEYS:
+            return f"{key} (from {nominal})"
+    return system.graph.explained(key)
+
+
+def problem_for(sets: InvariantSets | None, problem: Problem) -> Problem:
+    """Return the problem with the vertex models that the sets are proved for, for a simulation to draw on."""
+    if not isinstance(sets, InvariantSets) or not any(own.family for own in problem.system.dynamics.values()):
+        return problem
+    system, changed = with_stored_models(problem.system, sets.system), copy.copy(problem)
+    changed._set(system=system)
+    if problem.plant is problem.system:
+        changed._set(plant=system, scenario=problem.scenario and problem.scenario.on_models_of(system))
+    return changed

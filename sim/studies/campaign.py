@@ -11,7 +11,7 @@ from ...errors import InputError, located
 from ...model.problem import Problem, as_problem, plant_caveat, with_controller
 from ...model.system import System
 from ...offline import compute_sets
-from ...sets.invariant import InvariantSets, sets_for
+from ...sets.invariant import InvariantSets, problem_for, sets_for
 from .. import tuning
 from ..closed_loop import NO_PLAN, Loop
 from ..plant import Plant
@@ -77,7 +77,7 @@ def stress(
     >>> stress(sh.example_problem("starter"), 3, workers=1).safe.breaches
     0
     """
-    problem, pool = as_problem(problem), Pool(workers, scheduler, progress)
+    problem, pool = problem_for(sets, as_problem(problem)), Pool(workers, scheduler, progress)
     scenario = problem.scenario
     if steps is None:
         steps = scenario.steps if scenario else tuning.STRESS_STEPS

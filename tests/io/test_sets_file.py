@@ -89,7 +89,7 @@ def test_sets_for_another_system_are_refused(saved):
 
 
 def test_sets_are_proved_again_for_a_system_that_differs_by_rounding(saved):
-    system = sh.truck(trailer_mass=1000 + 1e-11)
+    system = sh.truck(trailer_mass=1000 + 5e-9)
     assert sh.load_sets(saved, system).system is system
 
 

@@ -49,14 +49,17 @@ def connected_part(model: StateSpace) -> StateSpace:
 def minimal(model: StateSpace) -> StateSpace:
     """Return a model with the same response and as few states as rounding lets one find."""
     reduced = _controllable_part(_controllable_part(model.dual()).dual())
-    if len(reduced.A) == len(model.A):
-        return model
+    return reduced if len(reduced.A) < len(model.A) and responds_like(reduced, model) else model
+
+
+def responds_like(other: StateSpace, model: StateSpace) -> bool:
+    """Tell whether another model has a model's impulse response, as closely as a reduced one must."""
     # Two models that agree for as many steps as they have states together agree for ever.
-    count = len(model.A) + len(reduced.A) + 1
+    count = len(model.A) + len(other.A) + 1
     with np.errstate(all="ignore"):
-        ours, theirs = markov_parameters(reduced, count), markov_parameters(model, count)
+        ours, theirs = markov_parameters(other, count), markov_parameters(model, count)
         errors, sizes = np.abs(ours - theirs).max(axis=0), np.abs(theirs).max(axis=0)
-    return reduced if (errors <= _RESPONSE_TOLERANCE * sizes + _NEGLIGIBLE_ENTRY).all() else model
+    return bool((errors <= _RESPONSE_TOLERANCE * sizes + _NEGLIGIBLE_ENTRY).all())
 
 
 def _controllable_part(model: StateSpace) -> StateSpace:

@@ -15,13 +15,14 @@ from ... import limits, values
 from ...errors import InputError, located
 from ...geometry.polytope import Polytope, stated_dimension
 from ...values import Array
-from ..dynamics import Dynamics
+from ..dynamics import Dynamics, with_given_by
 from .libraries import TransferFunction, channels, is_library_model, single_channel
 from .realization import StateSpace, connected_part, markov_parameters, minimal
 
 # A dead time this close to a whole number of steps, as 0.3 s is at 0.1 s, is meant to be one.
 _WHOLE = 1e-9
 _MOST_STATES_BEFORE_REDUCTION = 5 * limits.STATES
+REALIZED_FROM = "transfer_functions, dead_times and dt"
 
 
 class Realized(NamedTuple):
@@ -75,7 +76,8 @@ def realized(transfer_functions: Any, dead_times: Any, dt: float, disturbance: P
             f"transfer_functions[{i + 1}][{m + j + 1}]",
             "passes a disturbance straight to an output; give it a lag or a dead time",
         )
-    return Realized(Dynamics(A, B[:, :m], G=B[:, m:], disturbance=disturbance), C, D[:, :m], delays[:m])
+    dynamics = Dynamics(A, B[:, :m], G=B[:, m:], disturbance=disturbance)
+    return Realized(with_given_by(dynamics, REALIZED_FROM, ""), C, D[:, :m], delays[:m])
 
 
 def _too_many(states: int) -> InputError:
