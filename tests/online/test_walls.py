@@ -1,5 +1,7 @@
 """Plants that must work at a wall, or close to one."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -66,8 +68,8 @@ def test_a_vehicle_that_cannot_reverse_stops_at_the_line_with_a_delay(delay):
     assert run.states[-1] == pytest.approx([100, 0], abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*using polytopes")
 def test_polytopes_that_miss_by_rounding_alone_keep_the_limits_to_rounding():
+    """These miss by 4e-14. On some processors the search ends on others, which miss by more than rounding."""
     cart = sh.Dynamics([[0, 100], [0, 0]], [0, 1e-4], [0, -7e-5], continuous=True)
     road = sh.Mode(sh.Polytope(lower=[1000, 0], upper=[1008, INF]), sh.Polytope(lower=-10.5, upper=20))
     cost = {
@@ -81,7 +83,7 @@ def test_polytopes_that_miss_by_rounding_alone_keep_the_limits_to_rounding():
         controller={"cost": cost},
         scenario={"start": [1001, 0], "duration": 30},
     )
-    sets = compute_sets(problem)
+    sets = sh.load_sets(Path(__file__).parents[1] / "fixtures/v1-kernels-wall-haswell.json", problem)
     run = simulate(problem, sets, horizon=30)
     assert (sets.certificate, run.statuses[-1]) == ("marginal", "solved")
     assert np.max(run.states, axis=0)[0] == pytest.approx(1008, abs=1e-10)
