@@ -17,12 +17,12 @@ from ..model.options import ControllerOptions
 from ..model.problem import Problem
 from ..model.scenario import checked_previous_input
 from ..model.system import System, edge_of
+from ..schema import CostTable, Tables, start_at
 from ..sets.invariant import InvariantSets
 from ..values import Array
 from .tables.build import TableBuilder
 from .tables.cost import CostTerms
 from .tables.safety import plan_space
-from .tables.schema import CostTable, Tables, start_at
 from .tables.space import PlanSpace
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..schema import ModeTable
 from ..tolerances import STATE_TOLERANCE
 from ..values import Array
 from .design import Design
-from .tables.schema import ModeTable
 from .tables.space import tolerance_unit_at
 
 

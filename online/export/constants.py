@@ -6,9 +6,9 @@ are equal in every record share a place, through a union, so the core reads them
 
 import numpy as np
 
+from ...schema import Cone, EdgeTable, ModeTable, Slide, Tables
 from ..tables.header import header_text, member_types, plain_members
 from ..tables.layout import Layout, Record
-from ..tables.schema import Cone, EdgeTable, ModeTable, Slide, Tables
 from . import syntax as c
 
 # The core never builds one of these itself, so an export may declare them as it likes.

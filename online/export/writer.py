@@ -10,10 +10,10 @@ from ... import values
 from ...errors import InputError
 from ...io.files import PathName
 from ...model.problem import Problem
+from ...schema import Sizes
 from ..controller import Controller, SafetyFilter
 from ..design import Design
 from ..result import Outcome, Status
-from ..tables.schema import Sizes
 from ..tables.workspace import CORE, SINGLE_32_BIT, SINGLE_64_BIT, checked_workspace_bytes, is_dual_only
 from ..tuning import MAX_ITERATIONS
 from . import syntax as c

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...schema import CostView, Slide, Tables
 from ...values import Array
-from ..tables.schema import CostView, Slide, Tables
 from .moving_limits import StepLimits, no_limits
 from .tube import feedback_along, known_part, unplanned_shares_of
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...schema import ModeTable, Rows, Tables
 from ...values import Array
-from ..tables.schema import ModeTable, Rows, Tables
 from .pose import Inequalities
 from .tube import bound_margins, row_margins
 

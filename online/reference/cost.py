@@ -7,11 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from ...schema import CostView
 from ...values import Array, Indices
 from .. import tuning
 from ..arguments import Request
 from ..moving_arguments import Sequences
-from ..tables.schema import CostView
 from .attempt import StepAttempt
 from .estimate import Estimate
 from .tube import known_part

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...schema import EdgeTable, ModeTable, Tables, start_at
 from ...values import Array
 from .. import tuning
 from ..arguments import Request
-from ..tables.schema import EdgeTable, ModeTable, Tables, start_at
 from ..tables.space import inverse, padded
 from .attempt import StepAttempt
 from .expected import is_expected

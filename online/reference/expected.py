@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
+from ...schema import EdgeTable
 from ...values import Array
-from ..tables.schema import EdgeTable
 from .tube import known_part
 
 

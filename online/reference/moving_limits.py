@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...limits import NO_BOUND
+from ...schema import CostView, Outline, Rows, Slide, Tables
 from ...values import Array
 from ..arguments import Request
-from ..tables.schema import CostView, Outline, Rows, Slide, Tables
 
 
 class MovingLimits(NamedTuple):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from ...schema import Box, Constraints, Rows
 from ...values import Array, Indices
 from .. import tuning
-from ..tables.schema import Box, Constraints, Rows
 from .attempt import StepAttempt
 from .moving_limits import set_rows, slack_rows, stage_rows
 from .tube import PathTube, bound_margins, known_part, row_margins

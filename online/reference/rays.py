@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...schema import Constraints, ModeTable, Tables
 from ...values import Array
 from .. import tuning
-from ..tables.schema import Constraints, ModeTable, Tables
 from .attempt import StepAttempt
 from .memory import Memory
 from .rollout import stages_of

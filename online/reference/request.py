@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ...schema import Tables
 from ...values import Array
 from .. import tuning
 from ..arguments import Request
-from ..tables.schema import Tables
 
 
 def read_forecast(tables: Tables, request: Request) -> tuple[Array, Array]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...schema import EdgeTable, Slide, Tables
 from ...values import Array
 from .. import tuning
-from ..tables.schema import EdgeTable, Slide, Tables
 from ..tables.space import inverse
 from .attempt import StepAttempt
 from .pose import Inequalities

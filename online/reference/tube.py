@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...schema import Cone, EdgeTable, Map, Rows, Tables
 from ...values import Array
-from ..tables.schema import Cone, EdgeTable, Map, Rows, Tables
 from ..tables.space import inverse, padded
 
 

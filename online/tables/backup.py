@@ -11,10 +11,10 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.system import Edge
+from ...schema import Box, EdgeTable, ModeTable, Rows
 from ...values import Array
 from .reachable_limits import ReachableLimits
 from .safety import WithSets
-from .schema import Box, EdgeTable, ModeTable, Rows
 from .sliding import input_limits
 from .space import PlanSpace, stacked
 

@@ -9,6 +9,14 @@ from ... import tolerances
 from ...geometry.polyhedra import inner_point, split_bounds
 from ...model.options import ControllerOptions
 from ...model.system import Edge
+from ...schema import (
+    CostTable,
+    EdgeTable,
+    ModeTable,
+    Rows,
+    Sizes,
+    Tables,
+)
 from ...sets.invariant import InvariantSets
 from ...values import Array
 from .. import tuning
@@ -19,14 +27,6 @@ from .moving_limits import moving_table
 from .reachable_limits import ReachableLimits
 from .readings import forecast_fields, observer_limits, observer_table
 from .safety import WithoutSets, WithSets
-from .schema import (
-    CostTable,
-    EdgeTable,
-    ModeTable,
-    Rows,
-    Sizes,
-    Tables,
-)
 from .space import PlanSpace, padded, scaled
 from .steering import costs_to_go, lqr_gain, stage_hessian, state_weight
 from .terminal_step import with_terminal_step

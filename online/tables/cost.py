@@ -11,9 +11,9 @@ from ...geometry.equilibria import nearest_solution
 from ...geometry.scaling import Units
 from ...model.cost import Cost
 from ...model.system import Edge, edge_of
+from ...schema import CostTable, CostView, Weights
 from ...values import Array, Indices
 from .. import tuning
-from .schema import CostTable, CostView, Weights
 from .space import PlanSpace, padded
 
 

@@ -3,12 +3,12 @@
 import zlib
 from collections.abc import Callable
 
+from ...schema import Sizes, Tables
 from ...values import Array
 from .layout import c_name, members, table_classes
-from .schema import Sizes, Tables
 
 _OPENING = """\
-/* A controller's constant data. `make tables` writes this file from tables/schema.py, which explains it.
+/* A controller's constant data. `make tables` writes this file from schema.py, which explains it.
  * The last axis of every array is padded with zeros, as PADDED says. */
 /* clang-format off */
 #ifndef SH_TABLES_H

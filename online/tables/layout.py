@@ -13,14 +13,11 @@ from typing import Any, NamedTuple, get_args, get_origin
 
 import numpy as np
 
+from ...schema import PointsToParts
 from ...values import Array
 
 PACK = 4
 _ALIGNMENT = 8 * PACK
-
-
-class PointsToParts:
-    """A table that holds a pointer to each table in it, since many of those are equal."""
 
 
 class Member(NamedTuple):

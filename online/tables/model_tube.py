@@ -9,9 +9,9 @@ the gain that are chosen, so only the tube's size rests on that choice.
 import numpy as np
 
 from ...model.system import Edge
+from ...schema import Cone, Constraints, Map, Rows
 from ...values import Array
 from .kinds import ScaledSets
-from .schema import Cone, Constraints, Map, Rows
 from .space import padded, stacked
 from .tube_shape import tube_shape
 

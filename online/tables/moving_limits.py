@@ -5,9 +5,9 @@ import numpy as np
 from ...errors import InputError
 from ...model.cost import variable_names
 from ...model.system import Edge
+from ...schema import MovingTable, Outline
 from ...values import Array
 from .kinds import ScaledSets
-from .schema import MovingTable, Outline
 from .space import COARSE, PlanSpace
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ... import tolerances
 from ...model.dynamics import disturbance_box
 from ...model.system import Edge
-from .schema import ObserverTable, Rows
+from ...schema import ObserverTable, Rows
 from .space import PlanSpace, padded
 
 

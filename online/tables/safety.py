@@ -11,12 +11,12 @@ from ...model.augmentation import augmented, uses_tube
 from ...model.cost import Cost
 from ...model.options import ControllerOptions
 from ...model.system import Edge
+from ...schema import Constraints, Map, PiecewiseLaw, Rows, Slide
 from ...sets.invariant import InvariantSets, needs_slack, region_of
 from ...values import Array
 from .kinds import scaled_sets
 from .kinds.scaled_sets import ScaledSets, Size
 from .model_tube import ModelTube
-from .schema import Constraints, Map, PiecewiseLaw, Rows, Slide
 from .sliding import Sliding, input_limits
 from .space import PlanSpace, padded, scaled, stacked
 from .tube import TubeTables

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ...geometry.scaling import Units
 from ...model.system import Edge
+from ...schema import Rows, Slide
 from ...tolerances import MARGINAL_SLACK, RANK_TOLERANCE
 from ...values import Array, Indices
 from .. import tuning
@@ -24,7 +25,6 @@ from .equilibria import CommonEquilibria, EquilibriumEquations, in_radii, no_equ
 from .kinds import ScaledSets
 from .moving_limits import outlines
 from .scale_shift_rows import ScaleShiftRows, complete_rows, joined
-from .schema import Rows, Slide
 from .space import PlanSpace, inverse, padded, stacked
 from .tolerance import LEAST_MARGIN, distinct_cases, tolerance_of
 

@@ -14,8 +14,8 @@ from ...model.dynamics import active_disturbances
 from ...model.options import ControllerOptions
 from ...model.system import Edge, edges_of
 from ...model.tube.tube import Tube
+from ...schema import Box, Map, Rows
 from ...values import Array, Indices
-from .schema import Box, Map, Rows
 
 # A limit this many scales from the physical origin doubles the tolerances, since its rounding grows too.
 COARSE = 1e3

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
+from ...schema import Map
 from ...values import Array
 from .. import tuning
-from .schema import Map
 
 
 def lqr_gain(step: Array, cost_to_go: Array, effort: float) -> Array:

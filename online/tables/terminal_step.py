@@ -6,9 +6,9 @@ from itertools import takewhile
 
 import numpy as np
 
+from ...schema import Tables
 from .. import tuning
 from ..reference.tube import PathTube, feedback_along
-from .schema import Tables
 from .steering import costs_to_go, stage_hessian, state_weight
 
 

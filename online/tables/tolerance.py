@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.system import Edge
+from ...schema import Map
 from ...tolerances import LAW_MARGIN
 from .. import tuning
 from .kinds import ScaledSets
-from .schema import Map
 
 # Less margin than this may be an error of its measurement.
 LEAST_MARGIN = 1e-9

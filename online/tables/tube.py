@@ -11,9 +11,9 @@ import numpy as np
 from ...geometry.scaling import Units
 from ...model.system import Edge
 from ...model.tube.tube import RowTightening
+from ...schema import Rows, TubeTable
 from ...values import Array
 from .moving_limits import bound_normals
-from .schema import Rows, TubeTable
 from .space import PlanSpace, inverse, padded
 
 # A response below this share of a direction's largest is rounding, and says nothing of a disturbance's size.

@@ -9,10 +9,10 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.optimize import minimize
 
 from ...model.system import Edge
+from ...schema import Map
 from ...values import Array
 from .. import tuning
 from .kinds import ScaledSets
-from .schema import Map
 from .space import inverse, padded
 
 # The proof inverts each ball, and the inverse of one with a worse condition is too inexact for that.

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError
+from ...schema import Sizes
 from .layout import PACK, whole_packs
-from .schema import Sizes
 
 CORE = Path(__file__).parents[1] / "core"
 # The core counts rows and bytes in integers that may have 32 bits.

@@ -1,4 +1,4 @@
-/* A controller's constant data. `make tables` writes this file from tables/schema.py, which explains it.
+/* A controller's constant data. `make tables` writes this file from schema.py, which explains it.
  * The last axis of every array is padded with zeros, as PADDED says. */
 /* clang-format off */
 #ifndef SH_TABLES_H

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
+from ....schema import Rows, Slide
 from ....values import Array
-from ...tables.schema import Rows, Slide
 from ...tables.sliding import Sliding
 from ...tables.space import inverse
 from ...tables.tolerance import spare_of

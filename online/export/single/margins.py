@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ....model.system import Edge
+from ....schema import Box, Constraints, EdgeTable, ModeTable, ObserverTable, Rows, Slide, Tables
 from ....values import Array
 from ...tables.build import TableBuilder
-from ...tables.schema import Box, Constraints, EdgeTable, ModeTable, ObserverTable, Rows, Slide, Tables
 from ...tables.space import PlanSpace, inverse
 from . import tuning
 from .laws import LawErrors

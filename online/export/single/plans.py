@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....model.system import Edge
+from ....schema import Cone, EdgeTable, Rows, Tables
 from ....values import Array
-from ...tables.schema import Cone, EdgeTable, Rows, Tables
 from ...tables.space import COARSE, PlanSpace, inverse
 from ...tuning import SATURATED_SHARE
 from . import ellipsoids, tuning

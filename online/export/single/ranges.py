@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ....schema import Tables
 from ....values import Array
 from ...tables.kinds import ScaledSets
-from ...tables.schema import Tables
 from ...tables.space import PlanSpace
 from . import tuning
 

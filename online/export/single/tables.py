@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....schema import EdgeTable, Tables
 from ....values import Array
 from ...design import Design
 from ...tables.kinds import scaled_sets
 from ...tables.layout import Layout
-from ...tables.schema import EdgeTable, Tables
 from ...tables.space import PlanSpace, inverse
 from ...tables.steering import lqr_gain
 from . import tuning

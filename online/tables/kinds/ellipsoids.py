@@ -8,11 +8,11 @@ from scipy.optimize import minimize_scalar
 
 from ....geometry.ellipsoid import Ellipsoid
 from ....model.system import Edge
+from ....schema import Cone, Constraints, Map, PiecewiseLaw
 from ....sets.invariant import InvariantSets, law_of, region_of
 from ....sets.laws import AffineLaw
 from ....values import Array
 from ... import tuning
-from ..schema import Cone, Constraints, Map, PiecewiseLaw
 from ..space import PlanSpace, inverse, padded, scaled
 from .scaled_sets import ScaledSets, Size
 

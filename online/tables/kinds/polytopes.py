@@ -7,11 +7,11 @@ import numpy as np
 from ....geometry.polyhedra import hull
 from ....geometry.polytope import Polytope
 from ....model.system import Edge
+from ....schema import Constraints, Map, PiecewiseLaw, Rows
 from ....sets.invariant import InvariantSets, law_of, region_of
 from ....sets.laws import VertexLaw
 from ....values import Array
 from ... import tuning
-from ..schema import Constraints, Map, PiecewiseLaw, Rows
 from ..space import PlanSpace, padded, scaled
 from .scaled_sets import ScaledSets, Size
 

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ....model.system import AffineMap, Edge
+from ....schema import Constraints, Map, PiecewiseLaw
 from ....sets.invariant import InvariantSets
 from ....values import Array
-from ..schema import Constraints, Map, PiecewiseLaw
 from ..space import PlanSpace, tolerance_unit_at
 
 

@@ -1,7 +1,8 @@
 """All the constant data of a controller. This is its one description.
 
-The Python step reads these classes. `layout.py` turns them into C structs for the core and the export, and
-`header.py` writes their declarations, so a new field is added here and given a value in a builder.
+The builders in `online/tables/` fill these classes in, `certificate/tables/` proves them, and the Python step
+reads them. `layout.py` turns them into C structs for the core and the export, and `header.py` writes their
+declarations, so a new field is added here and given a value in a builder.
 
 Coordinates are scaled, ``physical = shift + scale * scaled``, and padded to the same n states and m inputs in
 every mode. A padding state stays 0. A padding input, like one that its bounds fix, has scale 0 and no effect.
@@ -21,8 +22,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...values import Array
-from .layout import PointsToParts
+from .values import Array
+
+
+class PointsToParts:
+    """A table that holds a pointer to each table in it, since many of those are equal."""
 
 
 @dataclass
