@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...tolerances import CHECK_SLACK
 from ...values import Array, Indices
 from .. import tuning
 from .equilibria import CommonEquilibria
@@ -40,19 +41,21 @@ def complete_rows(
 
     # A slid set spares a * margin. Half of that pays for |1 - a| offset_error, and half for the shifts.
     growth, least, budget = unit[0] * moves[0, 0], 1.0, tolerance.margin / 2
+    # The proof has no slack to give, so these rows spare the check's, and as much again for their rounding.
+    spared = 2 * CHECK_SLACK
     if growth.any():
         least = max(
             tuning.SMALLEST_SCALE, 1 / tolerance.enlargement, budget and equilibria.offset_error / budget
         )
         # With no margin a set may have a slack, which must not grow.
-        own += [(-growth, 1 - least), (growth, tuning.LARGEST_SCALE - 1 if budget else 0.0)]
+        own += [(-growth, 1 - least - spared), (growth, tuning.LARGEST_SCALE - 1 if budget else 0.0)]
     inexact = np.flatnonzero(equilibria.direction_errors)
     for j in inexact:
         # Each inexact shift has an equal share of its half: slope * |shift| <= a.
         slope = len(inexact) * equilibria.direction_errors[j] / budget
         for direction in (unit[1 + j], -unit[1 + j]):
             if slope * _furthest(limits, direction) > least:
-                own.append((slope * direction - growth, 1.0))
+                own.append((slope * direction - growth, 1 - spared))
     matrix = np.reshape([row for row, _ in own], (len(own), len(moves)))
     added = ScaleShiftRows(matrix, np.array([limit for _, limit in own]), np.ones(len(own)))
     return _undominated(joined([limits, added]))
@@ -66,19 +69,26 @@ def _furthest(rows: ScaleShiftRows, direction: Array) -> float:
 
 
 def _undominated(rows: ScaleShiftRows) -> ScaleShiftRows:
-    """Drop each row that a parallel one implies, both at size 0 and at the largest size."""
+    """Drop each row that a parallel one implies, both at size 0 and at the largest size.
+
+    That must be so as the solver reads them, and as the check does, with its slack. A short row bounds next
+    to nothing in the check, however tight it is at unit length.
+    """
     growths, shifts = rows.matrix[:, 0], rows.matrix[:, 1:]
-    lengths = np.abs(shifts).max(axis=1, initial=0.0)
-    # Rows on the size alone are parallel if they bound it from the same side.
-    sides, lengths = np.sign(growths) * (lengths == 0), np.where(lengths > 0, lengths, np.abs(growths))
+    lengths, slack = np.abs(shifts).max(axis=1, initial=0.0), CHECK_SLACK * rows.tolerance_unit
+    # Rows on the size alone are parallel if they bound it from the same side. Only the check's reading counts
+    # for them, or else a set that shrinks toward a point on a limit would be held by the rounding of its row.
+    alone = lengths == 0
+    sides, lengths = np.sign(growths) * alone, np.where(alone, np.abs(growths), lengths)
     directions = np.column_stack([shifts / lengths[:, None], sides]).round(14) + 0.0
     groups = np.unique(directions, axis=0, return_inverse=True)[1].ravel()
-    when_small, when_large = (
-        (rows.limit + growths) / lengths,
-        (rows.limit - tuning.LARGEST_SCALE * growths) / lengths,
+    readings = rows.limit + slack * alone, rows.limit + slack
+    bounds = np.array(
+        [(own + end * growths) / lengths for own in readings for end in (1, -tuning.LARGEST_SCALE)]
     )
-    kept: list[int] = []
-    for i in np.lexsort((when_large, when_small, groups)):
-        if not kept or groups[i] != groups[kept[-1]] or when_large[i] < when_large[kept[-1]]:
-            kept.append(int(i))
-    return _taken(rows, np.array(kept, dtype=np.intp))
+    kept: dict[int, list[int]] = {}
+    for i in np.lexsort((*bounds[::-1], groups)).tolist():
+        parallel = kept.setdefault(groups[i], [])
+        if not (bounds[:, parallel] <= bounds[:, [i]]).all(axis=0).any():
+            parallel.append(i)
+    return _taken(rows, np.array([i for parallel in kept.values() for i in parallel], dtype=np.intp))

@@ -14,8 +14,12 @@ from safehorizon.model.system import edges_of
 from safehorizon.offline import compute_sets
 from safehorizon.online import Controller
 from safehorizon.online.reference.rollout import apply_law
+from safehorizon.online.tables.equilibria import CommonEquilibria
+from safehorizon.online.tables.scale_shift_rows import ScaleShiftRows, complete_rows
+from safehorizon.online.tables.tolerance import Tolerance
 from safehorizon.sets.invariant import law_of, region_of
 from safehorizon.sets.laws import AffineLaw, VertexLaw
+from safehorizon.tolerances import CHECK_SLACK
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 FURTHEST = 1e3
@@ -146,6 +150,25 @@ def test_under_a_tube_a_set_shrinks_to_a_point_within_the_tightened_limits(name)
         else sh.load_sets(FIXTURES / f"{name}.json")
     )
     assert min(certified_sizes(sets, nominal=True)) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "noise", [(5e-15, 0), (-5e-15, 0), (3e-13, 0), (0, 1e-17), (0, -1e-17), (2e-15, 1e-17)], ids=str
+)
+def test_a_row_of_rounding_takes_the_place_of_no_other(noise):
+    """Sets with no margin keep 1e-5 <= a <= 1, and the limits here say |theta| <= 2 - a."""
+    limits = ScaleShiftRows(np.array([noise, [1, 1], [1, -1]], float), np.array([0.0, 1, 1]), np.ones(3))
+    exact = CommonEquilibria(np.zeros(1), np.zeros(1), np.ones((1, 1)), 0.0, np.zeros(1))
+    matrix, limit, _ = complete_rows(limits, np.eye(2), exact, Tolerance(0.0, np.inf))
+
+    def passes(scale, shift, slack):
+        return (matrix @ [scale - 1, shift] <= limit + slack).all()
+
+    assert not any(
+        passes(*point, CHECK_SLACK) for point in ((1.001, 0), (0.99e-5, 0), (0.5, 1.501), (0.5, -1.501))
+    )
+    assert passes(1, 0, 0.0)
+    assert passes(1.01e-5, 0, 0.0)
 
 
 def test_sets_with_no_common_equilibrium_keep_their_size():
