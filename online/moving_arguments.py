@@ -11,11 +11,23 @@ from ..limits import NO_BOUND
 from ..model.rays import ray_text
 from ..tolerances import RAY_ROUNDING
 from ..values import Array
+from . import tuning
 from .design import Design
 from .floats import real_array
 
 # The sequence of each quantity that has one, by its index among the states, inputs and outputs.
 Sequences = Mapping[int, Array]
+
+
+def normal_sizes(normals: Array) -> Array:
+    """The largest entry of each normal, or 1 if all are 0."""
+    return np.where(normals.any(axis=-1), np.abs(normals).max(axis=-1), 1.0)
+
+
+def endless_limits(normals: Array) -> Array:
+    """From where the limit of each half-space stands for infinity."""
+    with np.errstate(over="ignore"):
+        return NO_BOUND * np.maximum(normal_sizes(normals) / tuning.LONG_NORMAL, 1.0)
 
 
 def checked_sequences(design: Design, given: Any, key: str) -> Sequences:
@@ -72,7 +84,8 @@ def check_rays_free(
         if (np.abs(entries) < NO_BOUND).any()
     }
     if half_spaces:
-        normals["half_spaces"] = half_spaces[0][half_spaces[1] < NO_BOUND]
+        binding = half_spaces[0][half_spaces[1] < endless_limits(half_spaces[0])]
+        normals["half_spaces"] = binding / normal_sizes(binding)[:, None]
     for key, H in normals.items():
         for ray in rays[(RAY_ROUNDING * np.abs(H) @ np.abs(rays.T) < H @ rays.T).any(axis=0)]:
             raise InputError(
@@ -112,11 +125,11 @@ def checked_half_spaces(design: Design, given: Any) -> tuple[Array, Array] | Non
         )
     if not np.isfinite(normals).all():
         raise InputError(f"{key}.H", "is not finite")
-    if not (bounds > -NO_BOUND).all():
-        raise InputError(f"{key}.h", "has NaN or -inf; inf switches a row off")
     stages, spare = max(len(normals), len(bounds)), sizes.half_spaces - rows
     normals = np.pad(normals, ((0, stages - len(normals)), (0, 0), (0, 0)), "edge")
     bounds = np.pad(bounds, ((0, stages - len(bounds)), (0, 0)), "edge")
+    if not (bounds > -endless_limits(normals)).all():
+        raise InputError(f"{key}.h", "has NaN or -inf; inf switches a row off")
     if (normals[sizes.horizon :] != normals[min(stages, sizes.horizon) - 1]).any():
         raise InputError(
             f"{key}.H",

@@ -15,6 +15,8 @@ WILDEST_FORECAST = 1e6
 WILDEST_INPUT = 1e100
 # The excess of the estimate's error stops growing here, so that it stays finite and can decay again.
 LARGEST_EXCESS = 1e150
+# Beside a longer normal, 1e20 would be an ordinary limit. What stands for infinity then grows with it.
+LONG_NORMAL = 1e10
 
 # --- Back-offs and rounding in a step ---
 

@@ -19,5 +19,8 @@ MATRIX_ENTRIES = ROWS * STATES
 # A larger plant is not refused, but gets robust sets and no tube of its own.
 TUBE_STATES = 100
 
+# A row is measured by its length, whose square would underflow if its entries were all much smaller.
+SHORTEST_ROW = 1e-100
+
 # Solvers and MATLAB users write 1e20 for "no bound".
 NO_BOUND = 1e20

@@ -139,6 +139,13 @@ def at_most(count: int, limit: int, key: str, what: str) -> None:
         raise InputError(key, f"has {count} {what}, past the limit of {limit}")
 
 
+def check_row_sizes(rows: Array, key: str) -> None:
+    sizes = np.abs(rows).max(axis=1, initial=0.0)
+    for i in np.flatnonzero((sizes > 0) & (sizes < limits.SHORTEST_ROW)):
+        cause = f"row {i + 1} has no entry above {sizes[i]:g}, past the limit of {limits.SHORTEST_ROW:g}"
+        raise InputError(key, f"{cause}; scale it up, with its limits")
+
+
 def flag(value: Any, key: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(key, f"expected true or false, got {brief(value)}")

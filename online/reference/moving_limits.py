@@ -10,6 +10,7 @@ from ...limits import NO_BOUND
 from ...schema import CostView, Outline, Rows, Slide, Tables
 from ...values import Array
 from ..arguments import Request
+from ..moving_arguments import endless_limits, normal_sizes
 
 
 class MovingLimits(NamedTuple):
@@ -64,7 +65,10 @@ def read_limits(tables: Tables, request: Request) -> MovingLimits:
     if request.half_spaces:
         H, h = request.half_spaces
         entry, own = np.minimum(np.arange(sizes.instants - 1), len(h) - 1), slice(2 * sizes.bounded, None)
-        normals[1:, own, : sizes.states], bounds[1:, own] = H[entry], h[entry]
+        # With 1 as its largest entry, the length of a normal neither overflows nor underflows.
+        with np.errstate(over="ignore"):
+            h = np.where(h < endless_limits(H), np.maximum(h / normal_sizes(H), -NO_BOUND), np.inf)
+        normals[1:, own, : sizes.states], bounds[1:, own] = (H / normal_sizes(H)[..., None])[entry], h[entry]
         bounds[-1, own] = h[entry[-1] :].min(axis=0)
     return MovingLimits(normals, np.where(bounds < NO_BOUND, bounds, np.inf))
 
@@ -83,7 +87,8 @@ def _margin(tables: Tables, number: int, normal: Array, tightening: Array) -> fl
     """The most that the true (x, u) passes the plan's by, but for a tube along the path."""
     sizes = tables.sizes
     if not sizes.has_tube_table:
-        return float(np.abs(normal[: sizes.states]) @ tables.observer.error_bound[: sizes.states])
+        errors = tables.observer.error_bound + tables.observer.allowed * tables.observer.spread
+        return float(np.abs(normal[: sizes.states]) @ errors[: sizes.states])
     if number < 2 * sizes.bounded:
         direction, length = tables.moving.directions[:, number]
         return float(tightening[int(direction)] * length)

@@ -62,6 +62,7 @@ class Polytope(Immutable):
             size = rows.shape[1]
         values.at_most(size, limits.STATES + limits.INPUTS, "", "coordinates")
         values.at_most(len(rows), limits.ROWS, "H", "rows")
+        values.check_row_sizes(rows, "H")
         for key, given in (("lower", low), ("upper", high)):
             if given.ndim and given.size != size:
                 other = f"H is {values.shape_text(rows)}" if H is not None else f"lower has {size}"

@@ -52,6 +52,7 @@ def checked_outputs(table: Any, states: Sequence[str], inputs: Sequence[str]) ->
         D = values.matrix(D, "D", len(C), f"C is {values.shape_text(C)}")
         if D.shape[1] != m:
             raise InputError("D", f"is {values.shape_text(D)}; it needs {m} columns, one for each input")
+        values.check_row_sizes(np.hstack([C, D]), "C")
         names = checked_names(given.get("names"), "names", "y", len(C))
         for name in names:
             if name in states or name in inputs:

@@ -133,6 +133,13 @@ def test_descriptor_form_satisfies_its_equations():
     np.testing.assert_allclose(E @ (edge.A @ x + edge.B @ u + edge.c), A @ x + B @ u[:1] + c)
 
 
+def test_a_row_whose_length_would_underflow_is_refused():
+    with pytest.raises(sh.InputError, match="H: row 2 has no entry above 2e-170, past the limit of 1e-100"):
+        sh.Polytope([[1, 1e-170], [1e-170, -2e-170]], [1, 0])
+    with pytest.raises(sh.InputError, match=r"outputs\.C: row 1 has no entry above 1e-170"):
+        sh.System(sh.Dynamics([[1]], [1]), sh.Mode(sh.Polytope(lower=-1, upper=1)), outputs={"C": [[1e-170]]})
+
+
 def test_an_algebraic_constraint_is_refused():
     with pytest.raises(sh.InputError, match="row 2 is zero or depends"):
         sh.System(sh.Dynamics(np.eye(2), E=[[1, 0], [0, 0]]), BOX)

@@ -96,6 +96,48 @@ def test_an_entry_far_past_the_horizon_counts(backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("size", [1e-320, 1e-170, 1e-30, 1e19, 1e160, 1e300])
+def test_a_half_space_means_the_same_at_any_length(backend, size):
+    """From 24 m/s the lorry stops in 72 m."""
+
+    def step(normal, limit):
+        return plants.step(follower(backend), [-100.0, 24.0], half_spaces=([normal, 0.0], limit))
+
+    for wall, kept in ((64.0, True), (-32.0, False)):
+        result = step(size, size * wall)
+        assert (result.guaranteed, result.limits_kept) == (True, kept)
+        assert result.input == pytest.approx(step(1.0, wall).input, abs=1e-6)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_limit_of_a_half_space_may_be_endless_beside_its_normal(backend):
+    for normal, limit, kept in (
+        (1e-170, 1.0, True),
+        (1e-170, -1.0, False),
+        (5.0, 1e20, True),
+        (0.0, -1.0, False),
+    ):
+        result = plants.step(follower(backend), [0.0, 10.0], half_spaces=([normal, 0.0], limit))
+        assert (result.guaranteed, result.limits_kept) == (True, kept)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_moving_limit_allows_for_as_much_error_of_the_estimate_as_a_declared_one(backend):
+    """That includes what a missed measurement may have left in a step that is guaranteed."""
+    dynamics = {name: sh.Dynamics([[a]], [[0.5]]) for name, a in (("slow", 0.9), ("fast", 0.7))}
+    sensors = {"measured": ["x1"], "noise": 0.02, "start_error": 0.02}
+    sets = compute_sets(sh.System(dynamics, sh.Mode(plants.box([2]), plants.box([1])), sensors=sensors))
+    options = {"cost": {"state_reference": 2.0, "state_weight": 1.0}, "moving_limits": ["x1"], "horizon": 2}
+    controller = Controller(sets.system, sets, backend=backend, **options)
+    controller.reset(state=[0.9])
+    result = controller.step([0.9], "only", ["slow"] * 2, upper={"x1": [1.0, INF]})
+    plant = controller.design.space.plant
+    declared_margin = 2 - plant.system.modes["only"].state.h[0]
+    correction = np.abs(plant.system.edges["only", "slow"].G).sum()
+    assert result.states[1, 0] == pytest.approx(1 - declared_margin - correction, abs=1e-8)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_bounds_that_meet_fix_an_input_exactly(backend):
     fixed = {"lower": {"pedal": [0.3, -4.0]}, "upper": {"pedal": [0.3, 1.0]}}
     for given, expected in ((fixed, 0.3), ({"upper": {"pedal": [-4.0, 1.0]}}, -4.0)):

@@ -105,8 +105,9 @@ def test_limits_may_move_behind_a_ray_but_not_ahead(backend):
     )
     with pytest.raises(sh.InputError, match=r"upper\.gap: limits the growth along gap"):
         controller.step(*call, upper={"gap": [np.inf, 1e4]})
-    with pytest.raises(sh.InputError, match="half_spaces: limits the growth along gap"):
-        controller.step(*call, half_spaces=([[1e-3, 1]], [50]))
+    for size in (1.0, 1e-320, 1e300):
+        with pytest.raises(sh.InputError, match="half_spaces: limits the growth along gap"):
+            controller.step(*call, half_spaces=(np.array([[[1e-3, 1]]]) * size, np.array([[50.0]]) * size))
     allowed = {"upper": {"gap": np.inf}, "half_spaces": ([[-1, 2]], [0])}
     # Stopping from 10 m/s takes 17 m.
     kept = [controller.step(*call, lower={"gap": least}, **allowed).limits_kept for least in (80, 86)]

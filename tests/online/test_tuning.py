@@ -11,5 +11,5 @@ def test_the_core_and_the_reference_are_tuned_alike():
         for name, value in re.findall(r"#define (\w+) (?:BY_PRECISION\()?([^\s,]+)[,\n]", text)
         if name in vars(tuning)
     }
-    assert len(shared) == 14
+    assert len(shared) == 15
     assert shared == {name: getattr(tuning, name) for name in shared}

@@ -200,6 +200,17 @@ SH_INLINE double entry_of(sh_sequence sequence, int i)
     return sequence.values[i < sequence.count ? i : sequence.count - 1];
 }
 
+/* The largest entry of a normal, or 1 if all are 0. */
+SH_INLINE double normal_size(const double *normal, int count)
+{
+    double size = 0.0;
+    for (int i = 0; i < count; i++) size = larger(size, fabs(normal[i]));
+    return size > 0.0 ? size : 1.0;
+}
+
+/* From where the limit of a half-space stands for infinity, given the size of its normal. */
+SH_INLINE double endless_limit(double size) { return SH_NO_BOUND * larger(size / LONG_NORMAL, 1.0); }
+
 /* Whether the terminal set is a nominal one, and the tube's table tightens the limits. */
 SH_INLINE int is_nominal(const sh_controller *controller)
 {

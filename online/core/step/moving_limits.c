@@ -90,6 +90,20 @@ SH_INLINE void take_entry(sh_controller *controller, double *to, double value)
     *to = value;
 }
 
+/* A half-space is kept with 1 as its largest entry, so that its length neither overflows nor underflows. */
+static void take_half_space(sh_controller *controller, int instant, int number, const double *normal,
+                            double limit)
+{
+    const sh_sizes *sizes = &TABLES(controller)->sizes;
+    const double size = normal_size(normal, sizes->states);
+    const double bound = limit < endless_limit(size) ? larger(limit / size, -SH_NO_BOUND) : HUGE_VAL;
+    take_entry(controller, bound_at(controller, controller->limits, instant, 2 * sizes->bounded + number),
+               bound < SH_NO_BOUND ? bound : HUGE_VAL);
+    for (int i = 0; i < sizes->states; i++)
+        take_entry(controller, half_space_at(controller, controller->limits, instant, number) + i,
+                   normal[i] / size);
+}
+
 static void read_limits(sh_controller *controller, const sh_request *request)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
@@ -109,11 +123,13 @@ static void read_limits(sh_controller *controller, const sh_request *request)
             /* The last instant stands for all that follow. */
             for (int i = entry; 0 <= i && i < (t < last ? entry + 1 : given.count); i++)
                 bound = smaller(bound, is_lower ? -given.values[i] : given.values[i * spacing]);
-            take_entry(controller, bound_at(controller, controller->limits, t, r),
-                       bound < SH_NO_BOUND ? bound : HUGE_VAL);
-            for (int i = 0; number >= 0 && entry >= 0 && i < sizes->states; i++)
-                take_entry(controller, half_space_at(controller, controller->limits, t, number) + i,
-                           request->half_space_normals[(entry * spacing + number) * sizes->states + i]);
+            if (number >= 0 && entry >= 0)
+                take_half_space(controller, t, number,
+                                request->half_space_normals + (entry * spacing + number) * sizes->states,
+                                bound);
+            else
+                take_entry(controller, bound_at(controller, controller->limits, t, r),
+                           bound < SH_NO_BOUND ? bound : HUGE_VAL);
         }
     }
 }
@@ -195,14 +211,16 @@ static double moving_margin(const sh_controller *controller, int number, const d
                             const double *tightening)
 {
     const sh_tables *tables = TABLES(controller);
+    const sh_observer_table *observer = &tables->observer;
     const int bounds = 2 * tables->sizes.bounded;
     double margin = 0.0;
     if (has_tube_table(controller) && number < bounds)
         return row_margin(controller, tightening, tables->moving.directions, bounds, number);
     for (int i = 0; i < tables->sizes.states; i++)
-        margin += fabs(normal[i]) * (has_tube_table(controller)
-                                         ? bound_margin(controller, tightening, i, normal[i] < 0.0, 1.0)
-                                         : tables->observer.error_bound[i]);
+        margin +=
+            fabs(normal[i]) * (has_tube_table(controller)
+                                   ? bound_margin(controller, tightening, i, normal[i] < 0.0, 1.0)
+                                   : observer->error_bound[i] + observer->allowed * observer->spread[i]);
     return margin;
 }
 

@@ -9,10 +9,11 @@ SH_INLINE const double *ray_at(const sh_tables *tables, int j)
 /* Whether the state could not grow along every ray under a limit with this normal. */
 static int faces_ray(const sh_tables *tables, const double *normal)
 {
+    const double size = normal_size(normal, tables->sizes.states);
     for (int j = 0; j < tables->sizes.rays; j++) {
         double slope = 0.0;
         for (int i = 0; i < tables->sizes.states; i++) {
-            const double term = normal[i] * ray_at(tables, j)[i];
+            const double term = normal[i] / size * ray_at(tables, j)[i];
             slope += term - tables->ray_rounding * fabs(term);
         }
         if (slope > 0.0) return 1;
@@ -32,10 +33,12 @@ static int blocks_ray(const sh_tables *tables, const sh_request *request)
         for (int i = 0; i < given.count; i++)
             if (fabs(given.values[i]) < SH_NO_BOUND) return 1;
     }
-    for (int r = 0; r < request->half_space_stages * sizes->half_spaces; r++)
-        if (request->half_space_limits[r] < SH_NO_BOUND &&
-            faces_ray(tables, request->half_space_normals + r * sizes->states))
+    for (int r = 0; r < request->half_space_stages * sizes->half_spaces; r++) {
+        const double *normal = request->half_space_normals + r * sizes->states;
+        if (request->half_space_limits[r] < endless_limit(normal_size(normal, sizes->states)) &&
+            faces_ray(tables, normal))
             return 1;
+    }
     return 0;
 }
 

@@ -50,7 +50,12 @@ static int are_half_spaces(const sh_sizes *sizes, const sh_request *request)
     if (!size || !is_sequence((sh_sequence){normals, stages * size}, 0.0)) return 0;
     for (int k = sizes->horizon; k < stages; k++)
         if (!same_values(normals + k * size, normals + (k - 1) * size, size)) return 0;
-    return is_sequence((sh_sequence){request->half_space_limits, stages * sizes->half_spaces}, 1.0);
+    for (int r = 0; r < stages * sizes->half_spaces; r++) {
+        const double *limits = request->half_space_limits;
+        if (!limits || !(limits[r] > -endless_limit(normal_size(normals + r * sizes->states, sizes->states))))
+            return 0;
+    }
+    return 1;
 }
 
 static int is_valid(const sh_controller *controller, const sh_request *request)

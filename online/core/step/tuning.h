@@ -13,6 +13,8 @@
 #define WILDEST_INPUT BY_PRECISION(1e100, 1e15)
 /* The excess of the estimate's error stops growing here, so that it stays finite and can decay again. */
 #define LARGEST_EXCESS BY_PRECISION(1e150, 1e18)
+/* Beside a longer normal, 1e20 would be an ordinary limit. What stands for infinity then grows with it. */
+#define LONG_NORMAL 1e10
 
 /* --- Back-offs and rounding --- */
 

@@ -92,7 +92,8 @@ class Margins:
         # The error of a half-space is at most the sum of those of its terms.
         axes = np.eye(sizes.states * bool(sizes.half_spaces), size)
         normals, errors, lengths = np.vstack([tables.moving.normals, axes]), [], []
-        writing = ROUNDOFF * (2 * size + sizes.d + 10) * np.abs(normals)
+        # A step divides a half-space and its limit by its largest entry, which rounds each once more.
+        writing = ROUNDOFF * (2 * size + sizes.d + 10 + 2 * bool(sizes.half_spaces)) * np.abs(normals)
         for e, edge in enumerate(space.edges):
             (shift, scale), law = space.stage(edge), tables.edges[e].law
             rows = self._unit_rows(normals * scale, np.zeros(len(normals)))

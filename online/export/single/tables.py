@@ -137,15 +137,15 @@ def _coordinate_name(space: PlanSpace, i: int) -> str:
 
 
 def _check_magnitudes(design: Design) -> None:
-    space, core = design.space, core_coordinates(design.space) > 0
+    space, core, moving = design.space, core_coordinates(design.space), design.tables.moving
+    names = [_coordinate_name(space, i) for i in range(len(core))]
+    names += [list(design.quantity_index)[q] for q in space.bounded] * 2
     for edge in space.edges:
         scale = space.stage(edge).scale
-        for i in np.flatnonzero(
-            core & (scale > 0) & ((scale > _LARGEST_SCALE) | (scale < 1 / _LARGEST_SCALE))
-        ):
-            name = _coordinate_name(space, int(i))
+        scales = np.append(core * scale, np.abs(moving.normals * scale).max(axis=1))
+        for i in np.flatnonzero((scales > 0) & ((scales > _LARGEST_SCALE) | (scales < 1 / _LARGEST_SCALE))):
             raise PrecisionError(
-                f"{name} has the scale {scale[i]:.3g}, too far from 1 for a float", "change its unit"
+                f"{names[i]} has the scale {scales[i]:.3g}, too far from 1 for a float", "change its unit"
             )
     if np.abs(Layout(design.tables.cost.weights).values).max() > _LARGEST_SCALE**2:
         raise PrecisionError("a number in the cost is too large for a float", "scale the cost down")
