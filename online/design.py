@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import values
+from ..certificate.tables import certify_tables
 from ..errors import InputError, located
 from ..model.augmentation import augmented, without_choices
 from ..model.cost import Cost, variable_names
@@ -56,6 +57,7 @@ class Design:
         with located("controller"):
             builder = TableBuilder(self.space, self._terms, sets, options)
             self.tables = builder.tables(*self._cost_tables(cost, self._cost_table))
+        self.certify(self.tables)
         if sets and self.tables.observer.decay >= 1:
             warnings.warn(
                 "under some of the models the observer is not proved to forget a missed measurement; "
@@ -70,6 +72,11 @@ class Design:
         self.mode_index, self.signal_index = self.space.mode_index, builder.signal_index
         self.quantity_index = {name: index for index, name in enumerate(variable_names(self.system))}
         self._edge_index = {(edge.source, edge.signal): index for index, edge in enumerate(self.space.edges)}
+
+    def certify(self, tables: Tables, *, single: bool = False) -> None:
+        """Raise CertificateError unless tables for this design carry the guarantee that they claim."""
+        if self.sets:
+            certify_tables(tables, self.sets, self.space.tube, single=single)
 
     def start_from(self, state: Array | None, previous_input: Array | None) -> None:
         """Note where a new engine, or an export, starts. None keeps what was given before."""

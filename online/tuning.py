@@ -148,8 +148,6 @@ MOST_EQUILIBRIUM_UNKNOWNS = 600
 ENLARGEMENT_BISECTIONS = 14
 # The tolerance on the logarithm of an S-lemma multiplier. Any multiplier gives a valid bound.
 MULTIPLIER_TOLERANCE = 1e-5
-# A simplex of a polytope's law with a worse condition is flat, and its neighbours cover it.
-WORST_SIMPLEX_CONDITION = 1e9
 # Where nothing limits a shift, a sampled point of the slid sets stops this many of their radii away.
 FURTHEST_SAMPLED_SHIFT = 30.0
 # Such a point stays this share inside the boundary, so that the back-off does not put it out of reach.

@@ -41,7 +41,7 @@ class InputError(SafeHorizonError, ValueError):
 
 
 class CertificateError(SafeHorizonError):
-    """Sets failed the check. The message names the transition or the constraint."""
+    """Sets or a controller's tables failed the check. The message names the transition or the constraint."""
 
 
 class NoSetsError(SafeHorizonError):

@@ -22,7 +22,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .values import Array
+from .values import Array, Indices
+
+# Marks a field that only the certificate reads, and that the core therefore does not get.
+FOR_THE_PROOF = {"for the proof": True}
 
 
 class PointsToParts:
@@ -68,11 +71,18 @@ class Cone:
     head: Array
     limit: float
     tolerance_unit: float
+    # Where the cone is narrowed to leave room for a disturbance: the map from its tail to the set's own.
+    shape: Array = field(default_factory=lambda: np.zeros(0), metadata=FOR_THE_PROOF)
     columns: Array = field(init=False)
     gram: Array = field(init=False)
 
     def __post_init__(self) -> None:
         self.columns, self.gram = self.tail.T, self.tail.T @ self.tail
+
+    @property
+    def image(self) -> Array:
+        """All that is inside the norm, as a matrix on (v, w, 1)."""
+        return np.column_stack([self.tail, self.disturbance.T, self.offset])
 
 
 @dataclass
@@ -95,6 +105,11 @@ class Map:
     def __post_init__(self) -> None:
         self.columns = self.matrix.T
 
+    @property
+    def image(self) -> Array:
+        """The whole map, as a matrix on (v, w, 1)."""
+        return np.column_stack([self.matrix, self.disturbance.T, self.offset])
+
 
 @dataclass
 class PiecewiseLaw:
@@ -104,6 +119,8 @@ class PiecewiseLaw:
     offset: Array
     gains: Array
     selectors: Array
+    # For a polytope, the vertices of each piece, and then of each simplex that is too flat to be one.
+    simplices: Indices = field(default_factory=lambda: np.zeros((0, 0), np.intp), metadata=FOR_THE_PROOF)
     pieces: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -263,7 +280,7 @@ class EdgeTable(PointsToParts):
     # With vertex models: the limits for all of them, and the growth of their tube's radius.
     robust: Rows
     growth: Constraints
-    # With those and limits that move: how far (x, u) can be off at radius 1, as n rows times a unit ball.
+    # With those too: how far (x, u) can be off at radius 1, as n rows times a unit ball.
     ball: Array
     # The terminal constraint on the next state, for robust sets; and its form for a terminal step of 1, which
     # the control law is certified to meet.

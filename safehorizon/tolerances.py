@@ -30,6 +30,15 @@ LEAST_LAW_MARGIN = 1e-8
 # of sampling, and sets with such a ray are called marginal.
 RAY_ROUNDING = 1e-13
 
+# A limit this many scales from the physical origin doubles the tolerances, since its rounding grows too.
+COARSE = 1e3
+
+# Sets with no margin shrink only toward a point that a step moves by no more than its own rounding, in radii.
+ROUNDED_EQUILIBRIUM = 1e-14
+
+# A simplex of a polytope's law is flat if its width is below this share of its length. It gets no piece.
+FLAT_SIMPLEX = 1e-9
+
 # --- Shared numerical thresholds ---
 
 # In scaled units, a smaller singular value or residual is the rounding of sampling and scaling.

@@ -69,4 +69,5 @@ def _places(kind: type, records: list[Record]) -> list[tuple[str, list[str]]]:
 def _unread(tables: Tables, *, single: bool) -> set[tuple[type, str]]:
     """Return the larger arrays that this export's step does not read."""
     unread: set[tuple[type, str]] = {(Cone, "columns"), (Cone, "gram")} if single else set()
+    unread |= set() if tables.sizes.instants else {(EdgeTable, "ball")}
     return unread if tables.sizes.path_feedback else unread | {(ModeTable, "regulator_hessian")}

@@ -141,6 +141,7 @@ def _substitutions(
     single = precision == "single"
     rounded = _single_tables(design, example) if single else SingleTables(design.tables, {}, {})
     tables = rounded.tables
+    design.certify(tables, single=single)
     sizes, prefix = tables.sizes, name.upper()
     names = {
         "mode": list(design.mode_index),

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, get_args, get_origin
 
 import numpy as np
 
-from ...schema import PointsToParts
+from ...schema import FOR_THE_PROOF, PointsToParts
 from ...values import Array
 
 PACK = 4
@@ -51,6 +51,8 @@ def whole_packs(count: int, pack: int = PACK) -> int:
 def members(kind: type) -> tuple[Member, ...]:
     found = []
     for entry in dataclasses.fields(kind):
+        if entry.metadata == FOR_THE_PROOF:
+            continue
         many = get_origin(entry.type) is tuple
         pointed_to = many or (issubclass(kind, PointsToParts) and dataclasses.is_dataclass(entry.type))
         found.append(Member(entry.name, get_args(entry.type)[0] if many else entry.type, many, pointed_to))

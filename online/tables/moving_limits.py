@@ -6,9 +6,10 @@ from ...errors import InputError
 from ...model.cost import variable_names
 from ...model.system import Edge
 from ...schema import MovingTable, Outline
+from ...tolerances import COARSE
 from ...values import Array
 from .kinds import ScaledSets
-from .space import COARSE, PlanSpace
+from .space import PlanSpace
 
 
 def bound_normals(space: PlanSpace) -> Array:

@@ -157,9 +157,8 @@ class WithSets(WithoutSets):
                 ),
                 "growth": tube.growth(edge),
                 "feedback": tube.gains[edge],
+                "ball": padded(tube.stage_ball(edge).T, self._space.n, self._space.n + self._space.m),
             }
-            if self._space.slacks:
-                fields["ball"] = padded(tube.stage_ball(edge).T, self._space.n, self._space.n + self._space.m)
         elif self._sets.linear:
             fields["feedback"] = law.gains[0]
         return fields

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from ...geometry.scaling import Units
 from ...model.system import Edge
 from ...schema import Rows, Slide
-from ...tolerances import MARGINAL_SLACK, RANK_TOLERANCE
+from ...tolerances import MARGINAL_SLACK, RANK_TOLERANCE, ROUNDED_EQUILIBRIUM
 from ...values import Array, Indices
 from .. import tuning
 from .equilibria import CommonEquilibria, EquilibriumEquations, in_radii, no_equilibria
@@ -27,9 +27,6 @@ from .moving_limits import outlines
 from .scale_shift_rows import ScaleShiftRows, complete_rows, joined
 from .space import PlanSpace, inverse, padded, stacked
 from .tolerance import LEAST_MARGIN, distinct_cases, tolerance_of
-
-# Sets with no margin shrink only toward a point that a step moves by no more than its own rounding, in radii.
-_ROUNDED_EQUILIBRIUM = 1e-14
 
 
 class _Future(NamedTuple):
@@ -265,7 +262,7 @@ class Sliding:
         growth = np.concatenate(
             [[1.0], -equilibria.offset[: space.n], -(equilibria.base + equilibria.offset)[space.n :]]
         )
-        shrinks = self._shrinks and equilibria.offset_error <= (affordable or _ROUNDED_EQUILIBRIUM)
+        shrinks = self._shrinks and equilibria.offset_error <= (affordable or ROUNDED_EQUILIBRIUM)
         return np.vstack([growth * shrinks, np.pad(equilibria.directions, ((0, 0), (1, 0)))]), equilibria
 
     def _along_rays(self, moves: Array) -> Array:
@@ -284,7 +281,7 @@ class Sliding:
             widening = np.outer(extent, moves[:, 0])
             matrix = rows.matrix @ motion + widening
             # A set that shrinks toward a point on a limit goes on touching it, whatever rounding says.
-            matrix[np.abs(matrix) < _ROUNDED_EQUILIBRIUM * widening] = 0.0
+            matrix[np.abs(matrix) < ROUNDED_EQUILIBRIUM * widening] = 0.0
             limits.append(ScaleShiftRows(matrix, self._margin(use), rows.tolerance_unit))
         return joined(limits)
 

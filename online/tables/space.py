@@ -15,10 +15,8 @@ from ...model.options import ControllerOptions
 from ...model.system import Edge, edges_of
 from ...model.tube.tube import Tube
 from ...schema import Box, Map, Rows
+from ...tolerances import COARSE
 from ...values import Array, Indices
-
-# A limit this many scales from the physical origin doubles the tolerances, since its rounding grows too.
-COARSE = 1e3
 
 
 class PlanSpace:

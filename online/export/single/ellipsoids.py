@@ -67,6 +67,13 @@ def _merged(shapes: Array) -> Array:
     return np.asarray(weights.sum(axis=0) * (shapes / weights).sum(axis=0))
 
 
+def _mapped(matrix: Array, shapes: Array) -> Array:
+    """Where the terms cancel, as under a deadbeat gain, their rounding could leave a shape indefinite."""
+    terms = (np.abs(shapes) * (np.abs(matrix).T @ np.abs(matrix))).sum(axis=(-2, -1), keepdims=True)
+    rounding = 2 * len(matrix.T) * np.finfo(float).eps * terms
+    return np.asarray(matrix @ shapes @ matrix.T + rounding * np.eye(len(matrix)))
+
+
 def _responses(maps: Sequence[ErrorMap], first: Array) -> Iterator[Array]:
     """Yield for each mode what is left of one error in `first`, after 0, 1, ... steps along any path."""
     errors = first
@@ -74,7 +81,7 @@ def _responses(maps: Sequence[ErrorMap], first: Array) -> Iterator[Array]:
         yield errors
         arriving: list[list[Array]] = [[] for _ in first]
         for source, target, matrix in maps:
-            arriving[target].append(matrix @ errors[source] @ matrix.T)
+            arriving[target].append(_mapped(matrix, errors[source]))
         errors = np.array([hull(own or [0 * first[0]]) for own in arriving])
 
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from ....model.system import Edge
 from ....schema import Cone, EdgeTable, Rows, Tables
+from ....tolerances import COARSE
 from ....values import Array
-from ...tables.space import COARSE, PlanSpace, inverse
+from ...tables.space import PlanSpace, inverse
 from ...tuning import SATURATED_SHARE
 from . import ellipsoids, tuning
 from .ellipsoids import ErrorMap
@@ -94,7 +95,8 @@ class PlanErrors:
             slack = (
                 np.abs(rows.limit) + np.abs(rows.matrix) @ stage.size + np.abs(rows.disturbance).sum(axis=0)
             )
-            radius = max(radius, 1 / (rows.matrix[:, last] * inverse(slack)).max())
+            # Where no limit feels the ball, as under dynamics that forget the state, any radius does as 0.
+            radius = max(radius, *inverse((rows.matrix[:, last] * inverse(slack)).max(keepdims=True)))
         for stage in self.stages:
             stage.size[[last, -1]] = radius
 

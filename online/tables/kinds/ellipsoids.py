@@ -72,8 +72,11 @@ class ScaledEllipsoids(ScaledSets):
         eigenvalues, axes = np.linalg.eigh(
             (np.eye(len(g)) - (g / np.maximum(s, _LEAST_EIGENVALUE)) @ g.T) * (1 - s.sum())
         )
-        stretched = (axes / np.sqrt(np.maximum(eigenvalues, _LEAST_EIGENVALUE))).T @ gauge
-        return self._cone(edge.target, stretched, Map(away.matrix, away.offset, 0 * away.disturbance), size)
+        widths = np.sqrt(np.maximum(eigenvalues, _LEAST_EIGENVALUE))
+        undisturbed = Map(away.matrix, away.offset, 0 * away.disturbance)
+        narrowed = self._cone(edge.target, (axes / widths).T @ gauge, undisturbed, size)
+        narrowed.cones[0].shape = axes * widths
+        return narrowed
 
     def _cone(self, mode: str, gauge: Array, away: Map, size: Size) -> Constraints:
         head = size.head.copy()

@@ -4,15 +4,14 @@ from typing import cast
 
 import numpy as np
 
-from ....geometry.polyhedra import hull
 from ....geometry.polytope import Polytope
 from ....model.system import Edge
 from ....schema import Constraints, Map, PiecewiseLaw, Rows
 from ....sets.invariant import InvariantSets, law_of, region_of
 from ....sets.laws import VertexLaw
 from ....values import Array
-from ... import tuning
 from ..space import PlanSpace, padded, scaled
+from .fan import fan
 from .scaled_sets import ScaledSets, Size
 
 
@@ -28,8 +27,9 @@ class ScaledPolytopes(ScaledSets):
             points, chosen = scaled(law.vertices, units), scaled(law.inputs, space.inputs[edge])
             center, offset = self.centers.setdefault(edge.source, points.mean(axis=0)), chosen.mean(axis=0)
             self.pairs[edge] = np.hstack([points - center, chosen - offset]).T
-            gains, selectors = _fan(points - center, chosen - offset, law.vertices.shape[1])
-            self.laws[edge] = PiecewiseLaw(center, offset, gains, selectors)
+            region = cast(Polytope, region_of(sets, edge.source))
+            pieces = fan(region, law.vertices, points - center, chosen - offset)
+            self.laws[edge] = PiecewiseLaw(center, offset, *pieces)
         for mode, units in space.states.items():
             region = cast(Polytope, region_of(sets, mode))
             kept = region.H.any(axis=1)
@@ -61,14 +61,3 @@ class ScaledPolytopes(ScaledSets):
                 away.disturbance @ gauge.T,
             )
         )
-
-
-def _fan(offsets: Array, inputs: Array, dimension: int) -> tuple[Array, Array]:
-    """Cut the set into cones from its centre to the triangulated facets; in each, inputs interpolate."""
-    n, own = offsets.shape[1], offsets[:, :dimension]
-    own = own / (widths := np.ptp(own, axis=0))
-    simplices = hull(own).simplices if dimension > 1 else np.array([[own.argmin()], [own.argmax()]])
-    simplices = simplices[np.linalg.cond(own[simplices]) < tuning.WORST_SIMPLEX_CONDITION]
-    weights = padded(np.linalg.inv(own[simplices].mT) / widths, len(simplices), dimension, n)
-    # Repeating a row pads the selectors without changing their least entry.
-    return inputs[simplices].mT @ weights, weights[:, np.minimum(np.arange(n), dimension - 1)]

@@ -76,6 +76,49 @@ def test_the_bound_on_switched_errors_holds_the_worst_path():
     assert (ellipsoids.support(shape, rows) <= 3 * worst).all()
 
 
+def test_an_error_that_a_deadbeat_gain_removes_leaves_a_bound_near_zero():
+    for column in np.random.default_rng(0).normal(size=(50, 2, 1)):
+        forgets = np.array([[1.0], [0.3]]) * [column[1, 0], -column[0, 0]]
+        first = ellipsoids.spanned(column)[None]
+        [shape] = ellipsoids.accumulated([ellipsoids.ErrorMap(0, 0, forgets)] * 2, first, 3)
+        added = ellipsoids.support(shape, np.eye(2)) - np.abs(column[:, 0])
+        assert 0 <= added.min() <= added.max() < 0.05 * np.linalg.norm(column)
+
+
+def test_vertex_models_that_forget_their_state_are_exported(tmp_path):
+    system = sh.System(
+        sh.Dynamics([[0.0]], [[1.0]], models=[{"B": [[1.1]]}]), sh.Mode(box([1.0]), box([2.0]))
+    )
+    problem = sh.Problem(system, controller={"horizon": 3, "cost": {"state_reference": 5.0}})
+    sets = compute_sets(problem, method="polytope", margin=1e-3)
+    stand_in = StandIn(Controller(problem, sets), tmp_path, QUICK)
+    stand_in.reset()
+    result = step(stand_in, [0.0])
+    assert result.guaranteed
+    assert 0.99 < 1.1 * result.input[0] <= 1
+
+
+def test_a_half_space_means_the_same_at_any_length_in_floats(tmp_path):
+    problem = sh.Problem(
+        TANK.system, controller={"horizon": 3, "half_spaces": 1, "cost": {"state_linear": [-1.0]}}
+    )
+    stand_in = StandIn(Controller(problem, compute_sets(problem, margin=0.01)), tmp_path, QUICK)
+    for size in (1.0, 1e-30, 1e30):
+        stand_in.reset()
+        result = stand_in.step([9000.0], "only", ["step"] * 3, half_spaces=([[[size]]], [[9000.2 * size]]))
+        assert (result.guaranteed, result.limits_kept) == (True, True)
+        # Without the half-space it would be 0.1, and rounding takes about half.
+        assert 0.03 < result.input[0] < 0.07
+
+
+def test_a_moving_limit_on_an_output_too_small_for_floats_is_refused(tmp_path):
+    system = sh.System(
+        sh.Dynamics([[0.9]], [[1.0]]), sh.Mode(box([1.0]), box([1.0])), outputs={"C": [[1e-25]]}
+    )
+    with pytest.raises(sh.InputError, match="y1 has the scale 1e-25, too far from 1 for a float"):
+        export_c(Controller(system, moving_limits=["y1"]), tmp_path, precision="single")
+
+
 # Floats are 0.001 apart here. The limit on the input, 0.1, lies just below a float.
 TOP = 9005.0012
 TANK = sh.Problem(
