@@ -29,6 +29,7 @@ nav:
       - theory/context.md
       - theory/step.md
       - guarantee.md
+      - theory/tables.md
       - theory/method.md
       - theory/model-ranges.md
       - theory/tube.md
