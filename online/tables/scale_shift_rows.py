@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...tolerances import CHECK_SLACK
+from ...tolerances import CHECK_SLACK, STATE_TOLERANCE
 from ...values import Array, Indices
 from .. import tuning
 from .equilibria import CommonEquilibria
 from .tolerance import Tolerance
+
+# How far the check may pass a row that was dropped: a tenth of the tolerance on a limit.
+_DROPPED_EXCESS = STATE_TOLERANCE / 10
 
 
 class ScaleShiftRows(NamedTuple):
@@ -41,8 +44,8 @@ def complete_rows(
 
     # A slid set spares a * margin. Half of that pays for |1 - a| offset_error, and half for the shifts.
     growth, least, budget = unit[0] * moves[0, 0], 1.0, tolerance.margin / 2
-    # The proof has no slack to give, so these rows spare the check's, and as much again for their rounding.
-    spared = 2 * CHECK_SLACK
+    # The proof has no tolerance on these rows, so they spare what may pass, and as much again for rounding.
+    spared = 2 * _DROPPED_EXCESS
     if growth.any():
         least = max(
             tuning.SMALLEST_SCALE, 1 / tolerance.enlargement, budget and equilibria.offset_error / budget
@@ -71,24 +74,28 @@ def _furthest(rows: ScaleShiftRows, direction: Array) -> float:
 def _undominated(rows: ScaleShiftRows) -> ScaleShiftRows:
     """Drop each row that a parallel one implies, both at size 0 and at the largest size.
 
-    That must be so as the solver reads them, and as the check does, with its slack. A short row bounds next
-    to nothing in the check, however tight it is at unit length.
+    The check has a slack, so there a short row bounds next to nothing, however tight it is at unit length.
+    A row therefore goes only if the check, without it, still holds it to `_DROPPED_EXCESS`.
     """
     growths, shifts = rows.matrix[:, 0], rows.matrix[:, 1:]
-    lengths, slack = np.abs(shifts).max(axis=1, initial=0.0), CHECK_SLACK * rows.tolerance_unit
-    # Rows on the size alone are parallel if they bound it from the same side. Only the check's reading counts
-    # for them, or else a set that shrinks toward a point on a limit would be held by the rounding of its row.
+    lengths = np.abs(shifts).max(axis=1, initial=0.0)
+    # Rows on the size alone are parallel if they bound it from the same side.
     alone = lengths == 0
     sides, lengths = np.sign(growths) * alone, np.where(alone, np.abs(growths), lengths)
     directions = np.column_stack([shifts / lengths[:, None], sides]).round(14) + 0.0
     groups = np.unique(directions, axis=0, return_inverse=True)[1].ravel()
-    readings = rows.limit + slack * alone, rows.limit + slack
-    bounds = np.array(
-        [(own + end * growths) / lengths for own in readings for end in (1, -tuning.LARGEST_SCALE)]
-    )
+
+    def at_both_ends(excess: Array | float) -> Array:
+        limit = rows.limit + excess * rows.tolerance_unit
+        return np.array([(limit + end * growths) / lengths for end in (1, -tuning.LARGEST_SCALE)])
+
+    # Rows on the size alone are ranked with the slack. Otherwise a set that shrinks toward a point on a limit
+    # would be held by that limit's row, which is only rounding.
+    ranks = at_both_ends(CHECK_SLACK * alone)
+    ensured, needed = (np.vstack([ranks, at_both_ends(own)]) for own in (CHECK_SLACK, _DROPPED_EXCESS))
     kept: dict[int, list[int]] = {}
-    for i in np.lexsort((*bounds[::-1], groups)).tolist():
+    for i in np.lexsort((*ranks[::-1], groups)).tolist():
         parallel = kept.setdefault(groups[i], [])
-        if not (bounds[:, parallel] <= bounds[:, [i]]).all(axis=0).any():
+        if not (ensured[:, parallel] <= needed[:, [i]]).all(axis=0).any():
             parallel.append(i)
     return _taken(rows, np.array([i for parallel in kept.values() for i in parallel], dtype=np.intp))
