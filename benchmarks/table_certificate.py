@@ -52,7 +52,10 @@ def cases():
     yield "a polytope of 5 states", chain(5)
     yield "40 integrators", integrators(40)
     yield "40 modes in a row", one_way(40)
-    yield "the same with a moving limit", sh.Problem(one_way(40), controller={"moving_limits": ["x2"]})
+    yield (
+        "40 modes in a row, and a moving limit",
+        sh.Problem(one_way(40), controller={"moving_limits": ["x2"]}),
+    )
 
 
 def main():
