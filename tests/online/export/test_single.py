@@ -15,6 +15,7 @@ from online.features.plants import box, cart
 from safehorizon.cli import main
 from safehorizon.offline import compute_sets
 from safehorizon.online import Controller, export_c
+from safehorizon.online.design import Design
 from safehorizon.online.export import writer
 from safehorizon.online.export.precision import in_precision
 from safehorizon.online.export.single import ellipsoids
@@ -161,6 +162,10 @@ def test_without_the_margins_those_runs_break_the_limit(tmp_path, monkeypatch):
         return single._replace(tables=replace(single.tables, modes=design.tables.modes, rounding_margin=0.0))
 
     monkeypatch.setattr(writer, "single_tables", unpaid)
+    with pytest.raises(sh.CertificateError, match="does not keep x1 <= 9005"):
+        pressed_against_the_limit(tmp_path)
+    # What the certificate refuses is really unsafe.
+    monkeypatch.setattr(Design, "certify", lambda *_, **__: None)
     assert pressed_against_the_limit(tmp_path)[0] > TOP
 
 
