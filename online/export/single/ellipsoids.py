@@ -68,10 +68,11 @@ def _merged(shapes: Array) -> Array:
 
 
 def _mapped(matrix: Array, shapes: Array) -> Array:
-    """Where the terms cancel, as under a deadbeat gain, their rounding could leave a shape indefinite."""
+    """Where the terms cancel, as under a deadbeat gain, rounding leaves a shape skew and indefinite."""
     terms = (np.abs(shapes) * (np.abs(matrix).T @ np.abs(matrix))).sum(axis=(-2, -1), keepdims=True)
     rounding = 2 * len(matrix.T) * np.finfo(float).eps * terms
-    return np.asarray(matrix @ shapes @ matrix.T + rounding * np.eye(len(matrix)))
+    images = matrix @ shapes @ matrix.T
+    return np.asarray((images + images.mT) / 2 + rounding * np.eye(len(matrix)))
 
 
 def _responses(maps: Sequence[ErrorMap], first: Array) -> Iterator[Array]:

@@ -86,6 +86,17 @@ def test_an_error_that_a_deadbeat_gain_removes_leaves_a_bound_near_zero():
         assert 0 <= added.min() <= added.max() < 0.05 * np.linalg.norm(column)
 
 
+def test_so_does_one_that_takes_several_steps_to_remove():
+    """It goes round in one mode, and then meets others in the next."""
+    generator = np.random.default_rng(0)
+    for basis in generator.normal(size=(100, 3, 3)):
+        loop, first = basis @ np.eye(3, k=1) @ np.linalg.inv(basis), generator.normal(size=(3, 3))
+        maps = [ellipsoids.ErrorMap(*ends, loop) for ends in ((0, 0), (0, 1), (1, 1))]
+        shapes = ellipsoids.accumulated(maps, np.array([ellipsoids.spanned(first)] * 2), 8)
+        worst = sum(np.abs(np.linalg.matrix_power(loop, k) @ first).sum(axis=1) for k in range(3))
+        assert (ellipsoids.support(shapes[1], np.eye(3)) >= worst).all()
+
+
 def test_vertex_models_that_forget_their_state_are_exported(tmp_path):
     system = sh.System(
         sh.Dynamics([[0.0]], [[1.0]], models=[{"B": [[1.1]]}]), sh.Mode(box([1.0]), box([2.0]))
