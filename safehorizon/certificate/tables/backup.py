@@ -37,7 +37,7 @@ def _moves_alike(frame: Frame) -> bool:
             return False
     # A tube's table covers the other models, and the disturbances.
     used = np.s_[:1, :, [*range(frame.n + frame.m), -1]] if frame.tube else np.s_[:]
-    value, terms = (part[used] for part in frame.steps[-1])
+    value, terms = frame.steps[-1].at(used)
     loop = Rounded(value, terms + 1)
     return all(loop.agrees_with(steps.value[used]) for steps in frame.steps[: frame.count])
 

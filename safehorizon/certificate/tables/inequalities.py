@@ -1,6 +1,6 @@
 """Comparing numbers and rows that were derived twice in floats. Every comparison fails on NaN."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,10 @@ class Rounded(NamedTuple):
     @classmethod
     def of(cls, value: Array) -> "Rounded":
         return cls(value, np.abs(value))
+
+    def at(self, index: Any) -> "Rounded":
+        """Some of the numbers, with their terms."""
+        return Rounded(self.value[index], self.terms[index])
 
     def __matmul__(self, other: "Rounded") -> "Rounded":
         """To first order, the rounding of only one factor counts at a time."""

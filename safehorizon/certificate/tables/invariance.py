@@ -45,14 +45,14 @@ def check_invariance(family: SetTables, all_copies: list[Copies]) -> None:
 
 def _step(family: SetTables, e: int, nominal: bool) -> _Step:
     frame, target = family.frame, family.frame.tables.edges[e].target
-    (values, terms), width = (part[: 1 if nominal else None] for part in frame.steps[e]), frame.n + frame.m
-    on_stage, there = Rounded(values[..., :width], terms[..., :width]), family.mode_centers[target]
+    steps, width = frame.steps[e].at(np.s_[: 1 if nominal else None]), frame.n + frame.m
+    (values, terms), on_stage, there = steps, steps.at(np.s_[..., :width]), family.mode_centers[target]
     drifts, misses = on_stage @ family.centers[e], on_stage @ family.motions[e]
     drifts = Rounded(
         drifts.value + values[..., -1] - there.value, drifts.terms + terms[..., -1] + there.terms
     )
-    following = family.motions[frame.tables.modes[target].nominal]
-    misses = Rounded(misses.value - following.value[: frame.n], misses.terms + following.terms[: frame.n])
+    following = family.motions[frame.tables.modes[target].nominal].at(np.s_[: frame.n])
+    misses = Rounded(misses.value - following.value, misses.terms + following.terms)
     # The drift grows with the scale, as a part of R.
     misses.value[..., 0] -= drifts.value
     misses.terms[..., 0] += drifts.terms

@@ -54,9 +54,7 @@ class SetTables(ABC):
         for e, edge in enumerate(frame.tables.edges):
             (shift, scale), center = frame.units(e), np.concatenate([edge.law.center, edge.law.offset])
             self.centers.append(Rounded(center, np.abs(center) + np.abs(shift) * per_scale(scale)))
-        self.mode_centers = [
-            Rounded(*(part[: frame.n] for part in self.centers[mode.nominal])) for mode in frame.tables.modes
-        ]
+        self.mode_centers = [self.centers[mode.nominal].at(np.s_[: frame.n]) for mode in frame.tables.modes]
         self.gauges: list[Rounded] = [self._gauge(q) for q in range(len(frame.names))]
         self.motions = [self._motion(e) for e in range(len(frame.edges))]
         self.pairs = [self._checked_pairs(e) for e in range(len(frame.edges))]

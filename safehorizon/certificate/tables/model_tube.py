@@ -11,15 +11,9 @@ from .inequalities import Rounded, lengths, require
 from .kind import SetTables
 
 
-def has_radius(frame: Frame) -> bool:
-    """Whether the plans need this tube, since no table covers their models."""
-    return frame.tube is None and any(len(steps.value) > 1 for steps in frame.steps)
-
-
 def spread_of(frame: Frame, e: int) -> Rounded:
     """For each model, the ball of next states that one unit of radius gives."""
-    value, terms = (part[..., : frame.n + frame.m] for part in frame.steps[e])
-    return Rounded(value, terms) @ Rounded.of(frame.tables.edges[e].ball.T)
+    return frame.steps[e].at(np.s_[..., : frame.n + frame.m]) @ Rounded.of(frame.tables.edges[e].ball.T)
 
 
 def check_model_tube(family: SetTables) -> None:

@@ -35,7 +35,7 @@ class PolytopeTables(SetTables):
         points, center = self.scaled(e, law.vertices, law.inputs), self.centers[e]
         pairs = Rounded((points.value - center.value).T, (points.terms + center.terms).T)
         vertices, fan = pairs.value[: law.vertices.shape[1]], table.law
-        heights = self.gauges[table.source] @ Rounded(*(part[: frame.n] for part in pairs))
+        heights = self.gauges[table.source] @ pairs.at(np.s_[: frame.n])
         require(
             np.array_equal(fan.center, self.mode_centers[table.source].value)
             and self._interpolates(fan, pairs, len(vertices))

@@ -5,7 +5,7 @@ import numpy as np
 from ...schema import Slide
 from .inequalities import Rounded, require
 from .kind import Inclusion, SetTables
-from .model_tube import check_model_tube, has_radius, spread_of
+from .model_tube import check_model_tube, spread_of
 from .slides import Copies
 from .transitions import nominal_step
 
@@ -16,16 +16,16 @@ def check_terminal_constraints(family: SetTables, all_copies: list[Copies]) -> N
         require(
             family.implies(tables.modes[q].member, q, _membership(family, q)), f"mode {name} has another set"
         )
-    if with_radius := has_radius(frame):
+    has_models = any(len(steps.value) > 1 for steps in frame.steps)
+    # Where no tube's table covers the vertex models, the plans need a tube with a radius.
+    if with_radius := has_models and frame.tube is None:
         check_model_tube(family)
-    elif any(len(steps.value) > 1 for steps in frame.steps):
+    elif has_models:
         require(tables.sizes.robust_terminal_step <= 1, "robust sets bind later than the models are covered")
     least_scales = {q: copies.scales[0] for copies in all_copies if not copies.nominal for q in copies.modes}
     for e, edge in enumerate(tables.edges):
-        slides, fault = (
-            tables.modes[edge.target].slides,
-            f"a plan may end outside its set after {frame.place(e)}",
-        )
+        slides = tables.modes[edge.target].slides
+        fault = f"a plan may end outside its set after {frame.place(e)}"
         if frame.tube:
             arrival = _arrival(family, e, nominal_step(frame, e), slides[0])
             require(family.implies(edge.nominal_terminal, edge.target, arrival), fault)

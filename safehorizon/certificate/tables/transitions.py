@@ -63,7 +63,7 @@ def nominal_step(frame: Frame, e: int) -> Rounded:
 def _check_dynamics(frame: Frame, e: int) -> None:
     """The states that only the cost has may move as they like."""
     table, rows = frame.tables.edges[e], len(frame.edges[e].c)
-    step = Rounded(*(part[0, :rows] for part in nominal_step(frame, e)))
+    step = nominal_step(frame, e).at(np.s_[0, :rows])
     require(step.agrees_with(table.dynamics.image[:rows]), f"{frame.place(e)} has other dynamics")
     if observer := frame.plant.observer:
         gain = filled(observer.gain(frame.edges[e]).T, len(observer.C), frame.n)
