@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.scaling import Scaling
 from ..geometry.equilibria import null_directions
 from ..geometry.polyhedra import Mask, split_bounds
-from ..geometry.scaling import Scaling
 from ..model.system import System, edges_of
 from ..values import Array
 from . import tuning

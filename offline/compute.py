@@ -9,9 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .. import values
+from ..core.augmentation import augmented
 from ..errors import InputError, NoSetsError, SafeHorizonError, located
 from ..geometry.polyhedra import split_bounds
-from ..model.augmentation import augmented
 from ..model.options import SetsOptions
 from ..model.problem import Problem, as_problem, file_of, sets_options
 from ..model.system import System, edge_of

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
+from ..core.scaling import Units, scaling_of
 from ..geometry.frames import AffineFrame, Halfspaces
 from ..geometry.polyhedra import split_bounds
 from ..geometry.polytope import Polytope
-from ..geometry.scaling import Units, scaling_of
 from ..geometry.tuning import FAR
 from ..model.system import Edge, System, edges_of
 from ..tolerances import LAW_MARGIN, LEAST_LAW_MARGIN, RANK_TOLERANCE

@@ -6,12 +6,12 @@ from fractions import Fraction
 import numpy as np
 from scipy.linalg import qr
 
+from ..core.augmentation import augmented, with_rays
+from ..core.rays import admits_rays
+from ..core.scaling import units_of
 from ..geometry.equilibria import null_directions
 from ..geometry.polyhedra import Mask, split_bounds
-from ..geometry.scaling import units_of
-from ..model.augmentation import augmented, with_rays
 from ..model.options import SetsOptions
-from ..model.rays import admits_rays
 from ..model.system import System, edges_of
 from ..tolerances import RANK_TOLERANCE, RAY_ROUNDING
 from ..values import Array

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Literal
 
+from ..core.augmentation import augmented, with_gains
 from ..errors import CertificateError, NoSetsError
-from ..model.augmentation import augmented, with_gains
 from ..model.observer.design import default_choices
 from ..model.options import SetsOptions
 from ..model.system import System, edges_of

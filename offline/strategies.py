@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.augmentation import augmented, with_rays, without_choices
+from ..core.rays import rays_text
 from ..errors import InputError, NoSetsError
-from ..model.augmentation import augmented, with_rays, without_choices
 from ..model.options import METHODS, SetsOptions
-from ..model.rays import rays_text
 from ..model.system import System
 from ..sets.invariant import InvariantSets
 from ..tolerances import RANK_TOLERANCE

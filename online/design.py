@@ -10,8 +10,8 @@ import numpy as np
 
 from .. import values
 from ..certificate.tables import certify_tables
+from ..core.augmentation import augmented, without_choices
 from ..errors import InputError, located
-from ..model.augmentation import augmented, without_choices
 from ..model.cost import Cost, variable_names
 from ..model.names import by_name
 from ..model.options import ControllerOptions

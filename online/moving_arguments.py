@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .. import values
+from ..core.rays import ray_text
 from ..errors import InputError, unknown
 from ..limits import NO_BOUND
-from ..model.rays import ray_text
 from ..tolerances import RAY_ROUNDING
 from ..values import Array
 from . import tuning

@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..core.scaling import Units, units_of
 from ..errors import InputError
 from ..geometry.polytope import Polytope
-from ..geometry.scaling import Units, units_of
 from ..model.dynamics import Dynamics, disturbance_box
 from ..model.explicit import explicit
 from ..model.outputs import has_feedthrough

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..core.augmentation import augmented
 from ..geometry.polyhedra import inner_point, split_bounds
-from ..model.augmentation import augmented
 from ..sets.invariant import InvariantSets, region_of
 from ..values import Array
 from . import tuning

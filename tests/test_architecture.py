@@ -11,11 +11,11 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = ("safehorizon", "offline", "online", "sim", "configs")
 MAY_IMPORT = {
     "configs": set(),
-    "core": {"configs"},
-    "offline": {"core"},
-    "online": {"core"},
-    "sim": {"core", "offline", "online"},
-    "cli": {"core", "offline", "online", "sim"},
+    "base": {"configs"},
+    "offline": {"base"},
+    "online": {"base"},
+    "sim": {"base", "offline", "online"},
+    "cli": {"base", "offline", "online", "sim"},
 }
 # What users' programs rely on. A name may be added here, and never removed.
 PUBLIC = {
@@ -30,7 +30,7 @@ PUBLIC = {
 
 def layer(module):
     part = [*module.split("."), ""][1]
-    return part if part in MAY_IMPORT else "core"
+    return part if part in MAY_IMPORT else "base"
 
 
 def source_modules():

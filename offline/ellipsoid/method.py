@@ -2,8 +2,8 @@
 
 from contextlib import suppress
 
+from ...core.augmentation import augmented
 from ...errors import NoSetsError
-from ...model.augmentation import augmented
 from ...model.options import SetsOptions
 from ...model.system import System
 from ...sets.invariant import InvariantSets

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.augmentation import augmented
 from ...geometry.frames import AffineFrame
 from ...geometry.polytope import Polytope
-from ...model.augmentation import augmented
 from ...model.options import SetsOptions
 from ...model.system import System
 from ...sets.invariant import InvariantSets

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ... import values
+from ...core.augmentation import augmented
 from ...errors import InputError
 from ...geometry.polyhedra import unit_box
 from ...geometry.polytope import Polytope
-from ...model.augmentation import augmented
 from ...model.dynamics import Dynamics
 from ...model.explicit import pivots
 from ...model.system import Edge, Mode, System, Transition, edges_of

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from ...core.augmentation import Augmentation
 from ...errors import InputError
-from ...model.augmentation import Augmentation
 from ...model.dynamics import disturbance_box
 from ...model.explicit import explicit
 from ...model.problem import Problem

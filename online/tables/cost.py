@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag, orth, pinv, solve_discrete_are
 
+from ...core.scaling import Units
 from ...errors import InputError
 from ...geometry.equilibria import nearest_solution
-from ...geometry.scaling import Units
 from ...model.cost import Cost
 from ...model.system import Edge, edge_of
 from ...schema import CostTable, CostView, Weights

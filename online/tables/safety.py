@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ... import tolerances
+from ...core.augmentation import augmented, uses_tube
 from ...geometry.polyhedra import inner_point
-from ...model.augmentation import augmented, uses_tube
 from ...model.cost import Cost
 from ...model.options import ControllerOptions
 from ...model.system import Edge

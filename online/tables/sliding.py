@@ -15,7 +15,7 @@ from scipy.optimize import linprog
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ...geometry.scaling import Units
+from ...core.scaling import Units
 from ...model.system import Edge
 from ...schema import Rows, Slide
 from ...tolerances import MARGINAL_SLACK, RANK_TOLERANCE, ROUNDED_EQUILIBRIUM

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...core.augmentation import Augmentation
+from ...core.scaling import Units, units_of
 from ...errors import InputError
 from ...geometry.polyhedra import split_bounds
 from ...geometry.polytope import Polytope
-from ...geometry.scaling import Units, units_of
-from ...model.augmentation import Augmentation
 from ...model.cost import Cost, SoftLimit, variable_names
 from ...model.dynamics import active_disturbances
 from ...model.options import ControllerOptions

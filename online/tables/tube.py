@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...geometry.scaling import Units
+from ...core.scaling import Units
 from ...model.system import Edge
 from ...model.tube.tube import RowTightening
 from ...schema import Rows, TubeTable

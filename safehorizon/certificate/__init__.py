@@ -10,8 +10,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..core.augmentation import Augmentation, augmented
 from ..errors import CertificateError
-from ..model.augmentation import Augmentation, augmented
 from ..model.system import Edge, System
 from ..sets.kinds import Region
 from ..sets.laws import Law

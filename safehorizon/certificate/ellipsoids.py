@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
+from ..core.augmentation import Augmentation
 from ..errors import InputError
 from ..geometry.ellipsoid import Ellipsoid
 from ..geometry.polyhedra import unit_box
 from ..geometry.polytope import constraint_text
-from ..model.augmentation import Augmentation
 from ..model.system import Edge, input_names
 from ..rational import Rational, is_positive_semidefinite
 from ..sets.laws import AffineLaw

@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 
 from .. import limits
+from ..core.augmentation import Augmentation
 from ..errors import CertificateError
 from ..geometry.polyhedra import split_bounds
 from ..geometry.polytope import Polytope, constraint_text
-from ..model.augmentation import Augmentation
 from ..model.system import Edge, input_names
 from ..rational import Rational
 from ..sets.laws import VertexLaw

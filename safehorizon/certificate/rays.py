@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ..core.augmentation import Augmentation
+from ..core.rays import ray_text
 from ..errors import CertificateError
-from ..model.augmentation import Augmentation
-from ..model.rays import ray_text
 from ..model.system import Edge
 from ..rational import Rational
 from ..tolerances import RAY_ROUNDING
@@ -21,7 +21,7 @@ def rays_hold_exactly(plant: Augmentation) -> bool:
     misses = [miss for miss in _misses(plant, exact_maps(plant.core)) if miss[-1].any()]
     if not misses:
         return True
-    from ..geometry.scaling import units_of
+    from ..core.scaling import units_of
 
     units = units_of(plant.core)[0]
     for fault, mode, ray, rows, miss in misses:

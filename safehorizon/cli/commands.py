@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.rays import rays_text
 from ..errors import InputError
 from ..io.files import check_writable, write_file
 from ..io.problem_file import example_path, load_problem, parse_override
 from ..io.sets_file import load_sets
 from ..model.problem import Problem, plant_caveat, scenario_of
-from ..model.rays import rays_text
 from ..plants.built_in import built_in_of
 from ..plants.route import Route
 from ..sets.invariant import InvariantSets, problem_for

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from .. import values
+from ..core.augmentation import augmented, with_gains, with_rays
+from ..core.rays import checked_rays
 from ..errors import InputError, located
-from ..model.augmentation import augmented, with_gains, with_rays
 from ..model.observer.choices import ObserverChoices
-from ..model.rays import checked_rays
 from ..model.system import System
 from ..model.tables import READING_TABLES, SYSTEM_TABLES, system_from_tables, system_to_tables
 from ..model.tube.gains import TubeGains

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from .. import values
 from ..certificate import Grade, certify
+from ..core.augmentation import augmented, uses_tube, with_gains, with_rays, without_choices
+from ..core.rays import unit_rays
 from ..errors import InputError, unknown
 from ..immutable import Immutable
 from ..io.files import write_file
 from ..io.sets_format import Contents, contents_of, document_of, text_of
-from ..model.augmentation import augmented, uses_tube, with_gains, with_rays, without_choices
 from ..model.dynamics import MODEL_KEYS, derived_alike
 from ..model.problem import Problem
-from ..model.rays import unit_rays
 from ..model.system import Edge, System, edges_of
 from ..model.tables import first_difference, system_to_tables
 from ..values import Array

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
+from ...core.augmentation import augmented
 from ...errors import InputError
 from ...geometry.polyhedra import hull, unit_box
-from ...model.augmentation import augmented
 from ...model.system import System, edge_of
 from ...online.sliding import SlidingSets
 from ...sets.invariant import InvariantSets, law_of, region_of

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ...core.augmentation import augmented
 from ...errors import InputError, unknown
 from ...geometry.polyhedra import bounding_box
-from ...model.augmentation import augmented
 from ...model.system import System
 from ...online.sliding import SlidingSets
 from ...sets.invariant import InvariantSets

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import safehorizon as sh
+from safehorizon.core.augmentation import augmented
 from safehorizon.model import tuning
-from safehorizon.model.augmentation import augmented
 from safehorizon.model.system import edges_of
 from safehorizon.online import Controller
 from safehorizon.sets.laws import VertexLaw

@@ -18,7 +18,7 @@ PROBLEMS = {"nominal": "v3-problem.toml", "robust": "v1-problem.toml"}
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_version_3_files_open_whole_with_no_search(kind, tmp_path, monkeypatch):
     """These files never change: every release must read them."""
-    monkeypatch.setattr("safehorizon.model.augmentation.tube_for_robust_sets", None)
+    monkeypatch.setattr("safehorizon.core.augmentation.tube_for_robust_sets", None)
     path, problem = FIXTURES / f"v3-{kind}.json", sh.load_problem(FIXTURES / PROBLEMS[kind])
     sets = sh.load_sets(path, problem)
     assert (sets.robust, sets.certificate) == (kind == "robust", "exact")

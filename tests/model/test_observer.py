@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import safehorizon as sh
-from safehorizon.model.augmentation import augmented
+from safehorizon.core.augmentation import augmented
 from safehorizon.model.dynamics import disturbance_box
 from safehorizon.model.observer.error_bounds import ErrorSet, ErrorStep
 from safehorizon.model.system import edges_of

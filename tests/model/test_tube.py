@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import safehorizon as sh
-from safehorizon.model.augmentation import augmented, with_gains
+from safehorizon.core.augmentation import augmented, with_gains
 from safehorizon.model.system import edges_of
 from safehorizon.model.tube import reachable_set
 from safehorizon.model.tube.design import design_for_nominal_sets

@@ -5,8 +5,8 @@ import pytest
 
 import safehorizon as sh
 from safehorizon.cli import main
+from safehorizon.core.augmentation import augmented
 from safehorizon.io.problem_file import example_paths
-from safehorizon.model.augmentation import augmented
 from safehorizon.model.problem import plant_caveat
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.augmentation import augmented
 from ...errors import CertificateError
-from ...model.augmentation import augmented
 from ...model.system import Edge, edges_of
 from ...model.tube.tube import Tube
 from ...schema import Box, EdgeTable, Rows, Slide, Tables

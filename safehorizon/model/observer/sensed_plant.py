@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from ...core.units import common_units
 from ...errors import InputError
 from ...geometry.polytope import combination_text
 from ...values import Array
 from ..outputs import Sensors
 from ..system import Edge, System, edges_of
 from ..uncertainty.mismatch import Mismatch, MismatchLimits, gain_mismatch, mismatch_of
-from ..uncertainty.units import common_units
 from .gain import Estimation, Prediction, unseen_direction
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import limits
+from ...core.units import common_units
 from ...geometry.polyhedra import split_bounds
 from ...values import Array
 from ..dynamics import active_disturbances
@@ -21,7 +22,6 @@ from ..observer.observer import Observer
 from ..observer.sensed_plant import SensedPlant
 from ..system import Edge, System, edges_of
 from ..uncertainty.mismatch import Mismatch, MismatchLimits, gain_mismatch, mismatch_of
-from ..uncertainty.units import common_units
 from .reachable_set import LinearErrors, Zonotopes, row_sum
 
 

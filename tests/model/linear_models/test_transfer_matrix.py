@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 from safehorizon import InputError, Mode, Polytope, System
-from safehorizon.model.augmentation import augmented
+from safehorizon.core.augmentation import augmented
 from safehorizon.model.system import edges_of
 
 # Gains, time constants and dead times, in minutes.

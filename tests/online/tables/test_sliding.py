@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 import safehorizon as sh
 from online.random_systems import CALM, DISTURBED, UNCERTAIN, random_sets
 from online.systems import SYSTEMS, box, sets_of
-from safehorizon.model.augmentation import augmented
+from safehorizon.core.augmentation import augmented
 from safehorizon.model.system import edges_of
 from safehorizon.offline import compute_sets
 from safehorizon.online import Controller

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from safehorizon import Dynamics, Mode, Polytope, System, Transition, truck
+from safehorizon.core.augmentation import augmented
 from safehorizon.geometry.polyhedra import split_bounds
-from safehorizon.model.augmentation import augmented
 from safehorizon.model.system import edges_of
 
 

@@ -19,20 +19,20 @@ from ..errors import InputError
 from ..geometry.polyhedra import bounding_box, split_bounds
 from ..geometry.polytope import Polytope, constraint_text
 from ..immutable import Immutable
+from ..model.cost import variable_names
+from ..model.dynamics import Dynamics
+from ..model.observer.choices import ObserverChoices
+from ..model.observer.design import default_choices
+from ..model.observer.estimate_system import estimate_dynamics, estimate_modes
+from ..model.observer.observer import Observer
+from ..model.observer.sensed_plant import SensedPlant
+from ..model.system import Mode, System, edges_of, line_lengths, rebuilt
+from ..model.tube.design import tube_for_robust_sets
+from ..model.tube.gains import TubeGains
+from ..model.tube.joint_system import UncertainPlant, shares_dynamics
+from ..model.tube.tube import Tube
 from ..values import Array, Indices
-from .cost import variable_names
-from .dynamics import Dynamics
-from .observer.choices import ObserverChoices
-from .observer.design import default_choices
-from .observer.estimate_system import estimate_dynamics, estimate_modes
-from .observer.observer import Observer
-from .observer.sensed_plant import SensedPlant
 from .rays import with_virtual_inputs
-from .system import Mode, System, edges_of, line_lengths, rebuilt
-from .tube.design import tube_for_robust_sets
-from .tube.gains import TubeGains
-from .tube.joint_system import UncertainPlant, shares_dynamics
-from .tube.tube import Tube
 
 # Bounds on added states lie this fraction of the input's range outside it, so that they never bind a law.
 _CLEARANCE = 0.05

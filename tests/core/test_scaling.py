@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from safehorizon import Dynamics, Mode, Polytope, System, truck
-from safehorizon.geometry.scaling import units_of
+from safehorizon.core.scaling import units_of
 
 INF = np.inf
 CART = np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]])

@@ -11,9 +11,9 @@ import numpy as np
 from .. import values
 from ..errors import InputError
 from ..geometry.polytope import Polytope, combination_text
+from ..model.dynamics import Dynamics
+from ..model.system import Mode, System, edges_of
 from ..values import Array
-from .dynamics import Dynamics
-from .system import Mode, System, edges_of
 
 
 def admits_rays(system: System) -> bool:

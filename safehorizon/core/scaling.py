@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry import tuning
+from ..geometry.cycles import CyclePlant, Slabs, cycle_plant, cycles_of, distinct, limits_of
+from ..geometry.equilibria import equilibrium_matrix, nearest_solution
+from ..geometry.polyhedra import Mask
+from ..geometry.travel import UnitPlant, manoeuvre, travels
+from ..geometry.tuning import FAR
 from ..model.system import Edge, System, edges_of
 from ..tolerances import RANK_TOLERANCE
 from ..values import Array
-from . import tuning
-from .cycles import CyclePlant, Slabs, cycle_plant, cycles_of, distinct, limits_of
-from .equilibria import equilibrium_matrix, nearest_solution
-from .polyhedra import Mask
-from .travel import UnitPlant, manoeuvre, travels
-from .tuning import FAR
 
 
 class Units(NamedTuple):

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...values import Array
-from ..system import System
+from ..model.system import System
+from ..values import Array
+from .scaling import units_of
 
 # The rounding of one update, as a fraction of a state's scale plus its distance from the origin.
 _UPDATE_ROUNDING = 64 * float(np.finfo(float).eps)
@@ -21,8 +22,6 @@ class CommonUnits(NamedTuple):
 
 def common_units(system: System) -> CommonUnits:
     """The modes must have equally many states and inputs."""
-    from ...geometry.scaling import units_of  # It loads scipy, which checking sets otherwise avoids.
-
     states, inputs = units_of(system)
     shift = np.append(*(np.mean([u.shift for u in part], axis=0) for part in (states.values(), inputs)))
     scale = np.append(*(np.max([u.scale for u in part], axis=0) for part in (states.values(), inputs)))
