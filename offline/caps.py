@@ -8,12 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.scaling import Scaling
+from ..core.scaling import FAR, Scaling
 from ..geometry.equilibria import null_directions
 from ..geometry.polyhedra import Mask, split_bounds
 from ..model.system import System, edges_of
 from ..values import Array
-from . import tuning
+
+# Ellipsoids cost the same at any size, so theirs are wide: along equilibria, and in other directions.
+_WIDE_SLIDING_CAP = 64.0
+_WIDE_FIXED_CAP = FAR / 4
+# A polytope's facets grow in number with its length, so its caps are narrow.
+_NARROW_SLIDING_CAP = 4.0
+_NARROW_FIXED_CAP = 16.0
 
 
 class CapSizes(NamedTuple):
@@ -23,8 +29,8 @@ class CapSizes(NamedTuple):
     fixed: float
 
 
-WIDE_CAPS = CapSizes(tuning.WIDE_SLIDING_CAP, tuning.WIDE_FIXED_CAP)
-NARROW_CAPS = CapSizes(tuning.NARROW_SLIDING_CAP, tuning.NARROW_FIXED_CAP)
+WIDE_CAPS = CapSizes(_WIDE_SLIDING_CAP, _WIDE_FIXED_CAP)
+NARROW_CAPS = CapSizes(_NARROW_SLIDING_CAP, _NARROW_FIXED_CAP)
 
 
 class Caps(NamedTuple):

@@ -8,8 +8,10 @@ from scipy.optimize import linprog
 
 from ..geometry.frames import AffineFrame
 from ..values import Array
-from . import tuning
 from .model import Model
+
+# The centres follow the logarithm of each slack between these, down to a few margins.
+_SLACK_KNOTS = tuple(2.0**power for power in range(-17, 2))
 
 
 class Centers(NamedTuple):
@@ -64,16 +66,16 @@ def deep_centers(model: Model) -> Centers:
     H, slack = sparse.vstack(parts), np.concatenate(slacks)
 
     # Each row's slack is split into pieces, and the first pieces are worth the most.
-    lengths = np.tile(np.diff(tuning.SLACK_KNOTS), len(slack))
-    worth = np.tile(np.diff(np.log(tuning.SLACK_KNOTS)), len(slack)) / lengths
-    pieces = sparse.kron(sparse.eye_array(len(slack)), np.ones((1, len(tuning.SLACK_KNOTS) - 1)))
+    lengths = np.tile(np.diff(_SLACK_KNOTS), len(slack))
+    worth = np.tile(np.diff(np.log(_SLACK_KNOTS)), len(slack)) / lengths
+    pieces = sparse.kron(sparse.eye_array(len(slack)), np.ones((1, len(_SLACK_KNOTS) - 1)))
     misses = sparse.hstack([sparse.eye_array(count), -sparse.eye_array(count)])
     matrix = sparse.block_array([[H, pieces, None], [moves, None, misses]], format="csr")
     for largest_miss in (0.0, None):
         answer = linprog(
             np.concatenate([np.zeros(starts[-1]), -worth, np.ones(2 * count)]),
             matrix[: len(slack)],
-            slack - tuning.SLACK_KNOTS[0],
+            slack - _SLACK_KNOTS[0],
             matrix[len(slack) :],
             -np.concatenate([step.c for edge in local.edges for step in edge.models]),
             [(None, None)] * starts[-1] + [(0, most) for most in [*lengths, *[largest_miss] * (2 * count)]],

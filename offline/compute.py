@@ -16,13 +16,14 @@ from ..model.options import SetsOptions
 from ..model.problem import Problem, as_problem, file_of, sets_options
 from ..model.system import System, edge_of
 from ..sets.invariant import InvariantSets
-from . import tuning
 from .infeasibility.causes import advice_to_measure, key_at_fault
 from .large.memory import TooLargeError
 from .progress import LOG, progress_bar
-from .search import ShapeError
+from .search import MOST_STATES_FOR_POLYTOPES, ShapeError
 from .strategies import find_sets
 
+# With more states, a search only to give advice takes too long.
+_MOST_STATES_FOR_ADVICE = 12
 _METHODS_OF_OPTION = {
     "solver": ("ellipsoid", "paper"),
     "weights": ("ellipsoid", "paper"),
@@ -130,7 +131,7 @@ def _explained(error: NoSetsError, problem: Problem, settings: SetsOptions) -> s
         reason = f"there are sets, but none were found that hold the states listed for {modes}: {reason}"
     if settings.method != "auto" and isinstance(error, ShapeError):
         other = "polytope" if settings.method == "ellipsoid" else "ellipsoid"
-        most = tuning.MOST_STATES_FOR_POLYTOPES if other == "polytope" else tuning.MOST_STATES_FOR_ADVICE
+        most = MOST_STATES_FOR_POLYTOPES if other == "polytope" else _MOST_STATES_FOR_ADVICE
         states, key = len(augmented(system).core.states), f'method = "{other}"'
         if states <= most and has_sets(system, key, method=other):
             return f"{reason}; {key} finds sets"

@@ -9,16 +9,19 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
-from ..core.scaling import Units, scaling_of
+from ..core.scaling import FAR, Units, scaling_of
 from ..geometry.frames import AffineFrame, Halfspaces
 from ..geometry.polyhedra import split_bounds
 from ..geometry.polytope import Polytope
-from ..geometry.tuning import FAR
 from ..model.system import Edge, System, edges_of
 from ..tolerances import LAW_MARGIN, LEAST_LAW_MARGIN, RANK_TOLERANCE
 from ..values import Array
-from . import tuning
 from .caps import WIDE_CAPS, Caps, CapSizes, caps_of
+
+# A thinner set is only rounding. A search that cannot succeed tends to shrink its sets to that.
+THINNEST = 1e-8
+# The most that a next state's margin may take of what the plant can move in a step.
+_MARGIN_PER_RATE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -129,7 +132,7 @@ class Model:
     @property
     def next_state_share(self) -> float:
         """The part of the usual margin that next states keep, which is below 1 only for a slow plant."""
-        margin = np.clip(tuning.MARGIN_PER_RATE * self.slowest_rate, LEAST_LAW_MARGIN, LAW_MARGIN)
+        margin = np.clip(_MARGIN_PER_RATE * self.slowest_rate, LEAST_LAW_MARGIN, LAW_MARGIN)
         return float(margin / LAW_MARGIN)
 
     def units_of_pairs(self, edge: ScaledEdge) -> Units:

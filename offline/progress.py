@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from ..errors import NoSetsError, SafeHorizonError
-from . import tuning
 
+# A quicker search shows no progress bar, which would only flicker.
+_QUIET_SECONDS = 2.0
 LOG = logging.getLogger("safehorizon.offline")
 _BAR: "ContextVar[tqdm[Any] | None]" = ContextVar("bar", default=None)
 Result = TypeVar("Result")
@@ -20,7 +21,7 @@ Result = TypeVar("Result")
 @contextmanager
 def progress_bar(wanted: bool) -> Iterator[None]:
     """Show a counter on stderr that appears only once the work has proved long, and then clears itself."""
-    layout, delay = "sets: {n} rounds [{elapsed}{postfix}]", tuning.QUIET_SECONDS
+    layout, delay = "sets: {n} rounds [{elapsed}{postfix}]", _QUIET_SECONDS
     with tqdm(bar_format=layout, disable=not wanted, delay=delay, miniters=0, leave=False) as bar:
         token = _BAR.set(bar)
         try:

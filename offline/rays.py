@@ -15,9 +15,16 @@ from ..model.options import SetsOptions
 from ..model.system import System, edges_of
 from ..tolerances import RANK_TOLERANCE, RAY_ROUNDING
 from ..values import Array
-from . import tuning
 from .infeasibility.proofs import seems_to_grow
 from .model import model_of
+
+# Each ray is one more input of the search, and a cone with a few limits can have very many.
+_MOST_RAYS = 32
+# A ray's length, in steps' motion. The scaling takes a virtual input of 1 for a usual one, so a longer ray
+# would lengthen the sets, and a long ellipsoid allows little near the limit behind it.
+_RAY_LENGTH = 1 / 16
+# A ray's entries are taken for fractions with denominators up to this, as between km/h and m/s.
+_LARGEST_RAY_DENOMINATOR = 1000
 
 
 def choices_of_rays(system: System, options: SetsOptions) -> tuple[Array, Array]:
@@ -57,7 +64,7 @@ def rays_of(system: System) -> Array:
     for ray, generator in zip(rays, generators, strict=True):
         ray[free] = _in_whole_numbers(generator, scale[free])
         steps = np.max(motion[:n][ray != 0] / np.abs(ray[ray != 0])) or 1.0
-        ray *= 2.0 ** np.round(np.log2(tuning.RAY_LENGTH * steps))
+        ray *= 2.0 ** np.round(np.log2(_RAY_LENGTH * steps))
     return rays
 
 
@@ -113,9 +120,9 @@ def _cone_generators(lines: Array, H: Array) -> Array:
             if touched[:, touched[i] & touched[j]].all(axis=1).sum() == 2
         ]
         rays = _normalised(np.vstack([rays[sides <= 0], *crossings]))
-        if len(rays) > tuning.MOST_RAYS:
+        if len(rays) > _MOST_RAYS:
             return rays[:0]
-    return np.vstack([rays, lines, -lines])[: tuning.MOST_RAYS]
+    return np.vstack([rays, lines, -lines])[:_MOST_RAYS]
 
 
 def _normalised(rows: Array) -> Array:
@@ -130,7 +137,7 @@ def _in_whole_numbers(scaled: Array, scale: Array) -> Array:
     """Unscale a direction. Ratios within rounding of simple fractions become those, which may be exact."""
     direction = _without_noise(scaled / np.abs(scaled).max()) * scale
     direction /= np.abs(direction[direction != 0]).min()
-    fractions = [Fraction(entry).limit_denominator(tuning.LARGEST_RAY_DENOMINATOR) for entry in direction]
+    fractions = [Fraction(entry).limit_denominator(_LARGEST_RAY_DENOMINATOR) for entry in direction]
     if not np.allclose(np.array(fractions, float), direction, rtol=RAY_ROUNDING, atol=0):
         return np.asarray(direction)
     common = math.lcm(*(fraction.denominator for fraction in fractions))

@@ -12,12 +12,13 @@ from ..model.system import System, edges_of
 from ..model.tube.design import NominalDesign, design_for_nominal_sets
 from ..sets.invariant import InvariantSets
 from ..tolerances import MARGINAL_SLACK
-from . import tuning
 from .caps import NARROW_CAPS, WIDE_CAPS, CapSizes
 from .ellipsoid.method import EllipsoidSearch
 from .equilibria import Equilibria, equilibria_of
 from .model import Model, model_of
 
+# With more states, polytopes have too many facets to be tried unasked.
+MOST_STATES_FOR_POLYTOPES = 6
 # The sets that a failure speaks of.
 Shape = Literal["ellipsoid", "polytope", "any"]
 Method = Callable[[System, Model, SetsOptions], InvariantSets]
@@ -81,7 +82,7 @@ class Search:
     @cached_property
     def equilibria(self) -> list[Equilibria]:
         """Those of all modes, if there are few enough states for polytopes."""
-        small = self.states <= tuning.MOST_STATES_FOR_POLYTOPES
+        small = self.states <= MOST_STATES_FOR_POLYTOPES
         return [each for own in equilibria_of(self.model) for each in own] if small else []
 
     @cached_property

@@ -16,8 +16,7 @@ from ..model.system import System
 from ..sets.invariant import InvariantSets
 from ..tolerances import RANK_TOLERANCE
 from ..values import Array
-from . import tuning
-from .ellipsoid.growth import affordable_rounds
+from .ellipsoid.growth import MOST_ROUNDS, affordable_rounds
 from .infeasibility import proofs
 from .infeasibility.diagnosis import check_constraints
 from .infeasibility.monotone import point_of_no_return
@@ -26,8 +25,16 @@ from .paper.method import paper_sets
 from .polytope.method import coarse_polytope_sets, polytope_sets
 from .progress import LOG, logged
 from .rays import choices_of_rays
-from .search import NominalSearch, Search, Shape, TubeProspect
+from .search import MOST_STATES_FOR_POLYTOPES, NominalSearch, Search, Shape, TubeProspect
 
+# Up to here they are quick enough to come before ellipsoids.
+_MOST_STATES_FOR_POLYTOPES_FIRST = 4
+# Beside a point of no return, polytopes for more states take long to fail.
+_MOST_STATES_FOR_ONE_SIDED_SETS = 2
+# Maximal polytopes with more facets cost each step more than they gain over ellipsoids.
+_SIMPLE_FACETS = 300
+# Naming the key at fault takes several searches, so each gets this share of the polytopes' budget.
+_TRIAL_EFFORT = 0.2
 _AUTO, _ELLIPSOID, _POLYTOPE = ("auto",), ("auto", "ellipsoid"), ("auto", "polytope")
 
 
@@ -79,7 +86,7 @@ def _no_return(s: Search) -> str:
     # The least error at equilibrium leaves a one-sided set for good, so the user must ask for such sets.
     if (
         proof := point_of_no_return(s.invariant_system, s.model)
-    ) and s.states <= tuning.MOST_STATES_FOR_ONE_SIDED_SETS:
+    ) and s.states <= _MOST_STATES_FOR_ONE_SIDED_SETS:
         with suppress(NoSetsError):
             s.run_strategy(_strided)
             proof += '; method = "polytope" finds sets on its safe side'
@@ -87,7 +94,7 @@ def _no_return(s: Search) -> str:
 
 
 def _strided(s: Search) -> InvariantSets:
-    return s.run_method(partial(coarse_polytope_sets, effort=tuning.TRIAL_EFFORT if s.trial else 1.0))
+    return s.run_method(partial(coarse_polytope_sets, effort=_TRIAL_EFFORT if s.trial else 1.0))
 
 
 def _strided_with_note(s: Search) -> InvariantSets | str:
@@ -103,7 +110,7 @@ def _strided_with_note(s: Search) -> InvariantSets | str:
 
 def _simple_polytopes(s: Search) -> InvariantSets | str:
     """Ellipsoids exist where a state is constant, so only the maximal polytopes do better."""
-    simple = replace(s.options, max_facets=min(s.options.max_facets, tuning.SIMPLE_FACETS))
+    simple = replace(s.options, max_facets=min(s.options.max_facets, _SIMPLE_FACETS))
     try:
         sets = s.run_strategy(lambda _: s.run_method(polytope_sets, simple))
     except NoSetsError as error:
@@ -113,7 +120,7 @@ def _simple_polytopes(s: Search) -> InvariantSets | str:
 
 
 def _has_few_states(s: Search) -> bool:
-    return 1 < s.states <= tuning.MOST_STATES_FOR_POLYTOPES_FIRST
+    return 1 < s.states <= _MOST_STATES_FOR_POLYTOPES_FIRST
 
 
 def _has_limit_behind_a_ray(s: Search) -> bool:
@@ -128,12 +135,12 @@ def _may_take_strides(s: Search) -> bool:
     """A user who names polytopes and limits their iteration wants the maximal ones or none."""
     defaults, own = SetsOptions(), s.options
     limited = (own.max_iterations, own.max_facets) != (defaults.max_iterations, defaults.max_facets)
-    return s.states <= tuning.MOST_STATES_FOR_POLYTOPES and not (limited and own.method == "polytope")
+    return s.states <= MOST_STATES_FOR_POLYTOPES and not (limited and own.method == "polytope")
 
 
 def _is_costly(s: Search) -> bool:
     """On a large system a search that cannot succeed takes far longer than a proof of that."""
-    return affordable_rounds(s.model) < tuning.MOST_ROUNDS
+    return affordable_rounds(s.model) < MOST_ROUNDS
 
 
 # One strategy to an entry: its name, shape and methods, then what it runs and when.

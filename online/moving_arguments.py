@@ -11,10 +11,11 @@ from ..errors import InputError, unknown
 from ..limits import NO_BOUND
 from ..tolerances import RAY_ROUNDING
 from ..values import Array
-from . import tuning
 from .design import Design
 from .floats import real_array
 
+# Beside a longer normal, 1e20 would be an ordinary limit. What stands for infinity then grows with it.
+_LONG_NORMAL = 1e10
 # The sequence of each quantity that has one, by its index among the states, inputs and outputs.
 Sequences = Mapping[int, Array]
 
@@ -27,7 +28,7 @@ def normal_sizes(normals: Array) -> Array:
 def endless_limits(normals: Array) -> Array:
     """From where the limit of each half-space stands for infinity."""
     with np.errstate(over="ignore"):
-        return NO_BOUND * np.maximum(normal_sizes(normals) / tuning.LONG_NORMAL, 1.0)
+        return NO_BOUND * np.maximum(normal_sizes(normals) / _LONG_NORMAL, 1.0)
 
 
 def checked_sequences(design: Design, given: Any, key: str) -> Sequences:

@@ -14,7 +14,9 @@ from .result import Outcome, Status, StepResult
 from .tables.header import fingerprint
 from .tables.layout import Layout
 from .tables.workspace import checked_workspace_bytes
-from .tuning import MAX_ITERATIONS
+
+# A solve takes 1 to 50 iterations. An unstable plant on the edge of what it can recover from needs over 100.
+MAX_ITERATIONS = 200
 
 
 class NativeEngine:

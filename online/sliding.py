@@ -7,9 +7,13 @@ from ..model.cost import Cost
 from ..model.options import ControllerOptions
 from ..sets.invariant import InvariantSets
 from ..values import Array
-from . import tuning
 from .tables.safety import main_sliding, plan_space
 from .tables.space import padded
+
+# Where nothing limits a shift, a sampled point of the slid sets stops this many of their radii away.
+_FURTHEST_SAMPLED_SHIFT = 30.0
+# Such a point stays this share inside the boundary, so that the back-off does not put it out of reach.
+_SAMPLED_DEPTH = 1e-8
 
 
 class SlidingSets:
@@ -41,8 +45,8 @@ class SlidingSets:
         ) * self._furthest_scale_shift(mode, second)
         return self._state(
             mode,
-            (1 - tuning.SAMPLED_DEPTH) * scale_shift,
-            (1 - tuning.SAMPLED_DEPTH) * self._furthest_offset(mode, first),
+            (1 - _SAMPLED_DEPTH) * scale_shift,
+            (1 - _SAMPLED_DEPTH) * self._furthest_offset(mode, first),
         )
 
     def _furthest_offset(self, mode: str, direction: Array) -> Array:
@@ -61,7 +65,7 @@ class SlidingSets:
             -gains / size,
             rows,
             slide.rows.limit,
-            bounds=(-tuning.FURTHEST_SAMPLED_SHIFT, tuning.FURTHEST_SAMPLED_SHIFT),
+            bounds=(-_FURTHEST_SAMPLED_SHIFT, _FURTHEST_SAMPLED_SHIFT),
             options=tolerance,
         )
         return np.asarray(answer.x) if answer.status == 0 else np.zeros(d)

@@ -11,8 +11,7 @@ from ..model.system import Edge, System
 from ..online import StepResult
 from ..tolerances import STATE_TOLERANCE
 from ..values import Array
-from . import tuning
-from .plant import Plant
+from .plant import LIMIT_ROUNDING, Plant
 from .run import Failure
 from .script import Script
 
@@ -100,7 +99,7 @@ class LimitJudge:
             on_row = normal.dot(plant.quantities[modes[first]])
             if (excess := on_row.dot(rows[first]) - bound) > 0:
                 shift, scale = np.abs(plant.units[edge]) @ np.abs(on_row)
-                if excess > STATE_TOLERANCE * scale + tuning.LIMIT_ROUNDING * (abs(bound) + shift):
+                if excess > STATE_TOLERANCE * scale + LIMIT_ROUNDING * (abs(bound) + shift):
                     cause = f"the moving limit {self._rows.text(normal, bound)} is broken by {excess:.3g}"
                     return Failure(round((step + first) * plant.system.dt, 12), "breach", cause)
         return None

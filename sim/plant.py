@@ -19,7 +19,9 @@ from ..model.outputs import has_feedthrough
 from ..model.system import Edge, System, edges_of, input_names
 from ..tolerances import STATE_TOLERANCE
 from ..values import Array
-from . import tuning
+
+# A limit may be passed by this share of its terms: the rounding of evaluating it far from the origin.
+LIMIT_ROUNDING = 1e-13
 
 
 class Columns(NamedTuple):
@@ -41,7 +43,7 @@ class PlantLimits:
         self.H, self.h, self.texts = H, h, texts
         # The scale of each limited quantity, on which a bound that is never near has no effect.
         self.scales = np.abs(H) @ units.scale
-        rounding = tuning.LIMIT_ROUNDING * (np.abs(h) + np.abs(H) @ np.abs(units.shift))
+        rounding = LIMIT_ROUNDING * (np.abs(h) + np.abs(H) @ np.abs(units.shift))
         self._eased = h + STATE_TOLERANCE * self.scales + rounding
 
     def breach(self, row: Array) -> str:

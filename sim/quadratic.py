@@ -6,7 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from ..values import Array
-from . import tuning
+
+# Tight, since a run's objective is compared with its bound to six digits.
+_QP_TOLERANCE = 1e-10
+# Tighter still, so that the relative tolerance decides unless the objective is 0.
+_QP_ABSOLUTE_GAP = _QP_TOLERANCE**1.4
+# A limit this many scales away spoils the solver's precision, so it is added only if the answer passes it.
+_QP_FAR_LIMIT = 1e4
+# A smaller eigenvalue of a weight with a unit diagonal is rounding.
+_ZERO_EIGENVALUE = 1e-14
 
 
 class Minimum(NamedTuple):
@@ -26,7 +34,7 @@ def minimum(squares: Any, linear: Array, equations: Any, inequalities: Any) -> M
     squares = sparse.csr_array(squares)
     equations, _ = _normalized(equations)
     inequalities, lengths = _normalized(inequalities)
-    near = inequalities[:, [-1]].toarray().ravel() > -tuning.QP_FAR_LIMIT
+    near = inequalities[:, [-1]].toarray().ravel() > -_QP_FAR_LIMIT
     for used in (near, np.ones(inequalities.shape[0], bool)):
         found = _solved(squares, linear, equations, inequalities[used])
         if found and (inequalities[~used] @ found.point <= 0).all():
@@ -57,8 +65,8 @@ def _solved(squares: Any, linear: Array, equations: Any, inequalities: Any) -> M
     P = sparse.diags_array(np.repeat([0.0, 2.0], [free, count]), format="csc")
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = tuning.QP_ABSOLUTE_GAP
-    settings.tol_gap_rel = settings.tol_feas = tuning.QP_TOLERANCE
+    settings.tol_gap_abs = _QP_ABSOLUTE_GAP
+    settings.tol_gap_rel = settings.tol_feas = _QP_TOLERANCE
     cones = [clarabel.ZeroConeT(count + equations.shape[0]), clarabel.NonnegativeConeT(inequalities.shape[0])]
     q, b = np.append(linear[:-1] / unit**2, np.zeros(count)), -rows[:, [-1]].toarray().ravel()
     answer = clarabel.DefaultSolver(sparse.csc_matrix(P), q, sparse.csc_matrix(A), b, cones, settings).solve()
@@ -74,5 +82,5 @@ def root_of(weight: Array) -> Array:
     sizes = np.sqrt(np.diag(weight))
     divisors = np.where(sizes > 0, sizes, 1.0)
     eigenvalues, axes = np.linalg.eigh(weight / np.outer(divisors, divisors))
-    kept = eigenvalues > tuning.ZERO_EIGENVALUE
+    kept = eigenvalues > _ZERO_EIGENVALUE
     return np.asarray((axes[:, kept] * np.sqrt(eigenvalues[kept])).T * sizes)

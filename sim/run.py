@@ -10,9 +10,10 @@ from ..io.files import PathName
 from ..model.cost import SoftLimit, variable_names
 from ..model.system import System
 from ..values import Array
-from . import tuning
 from .output.tabular import write_csv
 
+# An estimate may pass its error bound by this share of the state: the rounding of the observer's update.
+_ESTIMATE_ROUNDING = 1e-12
 FALLBACKS = ("previous_plan", "law")
 _FIXED_COLUMNS = ("t", "mode", "signal", "status", "step_time")
 
@@ -153,7 +154,7 @@ class Run:
         """The number of instants at which the true state was outside the estimate's bounds."""
         if self.estimates is None or self.error_bounds is None:
             return 0
-        allowed = self.error_bounds + tuning.ESTIMATE_ROUNDING * np.abs(self.states)
+        allowed = self.error_bounds + _ESTIMATE_ROUNDING * np.abs(self.states)
         return int((np.abs(self.states - self.estimates) > allowed).any(axis=1).sum())
 
     def __getitem__(self, name: str) -> Array:

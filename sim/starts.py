@@ -8,12 +8,18 @@ from ..core.augmentation import augmented
 from ..geometry.polyhedra import inner_point, split_bounds
 from ..sets.invariant import InvariantSets, region_of
 from ..values import Array
-from . import tuning
 from .gauge import Gauge
+
+# A start on a set's boundary is scaled by this, so that rounding cannot put it outside.
+JUST_INSIDE = 1 - 1e-9
+# These locate a boundary to 1e-11 of the interval, which is finer than JUST_INSIDE.
+_BOUNDARY_BISECTIONS = 36
+# Past inputs stop at their limits, so a ray may never leave the set. It is followed up to this multiple.
+_LONGEST_RAY = 1e6
 
 
 def largest_where(
-    holds: Callable[[float], bool], end: float, bisections: int = tuning.BOUNDARY_BISECTIONS
+    holds: Callable[[float], bool], end: float, bisections: int = _BOUNDARY_BISECTIONS
 ) -> float:
     """Return by bisection the largest number up to `end` at which a condition holds. It must hold at 0."""
     if holds(end):
@@ -55,7 +61,7 @@ class Starts:
     def _allowed_toward(self, inside: Array, wanted: Array) -> Array:
         H, h, away = self._allowed.H, self._allowed.h, wanted - inside
         rises, margins = H @ away, np.maximum(h - H @ inside, 0.0)
-        share = np.min(tuning.JUST_INSIDE * margins[rises > 0] / rises[rises > 0], initial=1.0)
+        share = np.min(JUST_INSIDE * margins[rises > 0] / rises[rises > 0], initial=1.0)
         return np.asarray(np.clip(inside + share * away, *self._bounds))
 
     def gauge(self, point: Array) -> float:
@@ -80,12 +86,12 @@ class Starts:
     def on_boundary(self, through: Array) -> Array:
         """Return where the way from the centre through a point leaves the stored set."""
         if not self.has_past_inputs:
-            return self.toward(through, tuning.JUST_INSIDE / self.gauge(through))
+            return self.toward(through, JUST_INSIDE / self.gauge(through))
         end = 1.0
-        while self.gauge(self.toward(through, end)) < 1 and end < tuning.LONGEST_RAY:
+        while self.gauge(self.toward(through, end)) < 1 and end < _LONGEST_RAY:
             end *= 4
         return self.toward(
-            through, largest_where(lambda t: self.gauge(self.toward(through, t)) <= tuning.JUST_INSIDE, end)
+            through, largest_where(lambda t: self.gauge(self.toward(through, t)) <= JUST_INSIDE, end)
         )
 
     def boundary_point(self, generator: np.random.Generator) -> Array:

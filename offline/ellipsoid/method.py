@@ -7,13 +7,15 @@ from ...errors import NoSetsError
 from ...model.options import SetsOptions
 from ...model.system import System
 from ...sets.invariant import InvariantSets
-from .. import tuning
 from ..large import method as large
 from ..model import Model
 from ..sdp.solvers import SolverChoice
 from .family import Family, certified, uniform_margins
 from .growth import affordable_rounds, grown, is_long
-from .start import Start, find_start
+from .start import MULTIPLIERS, Start, find_start
+
+# Up to here, semidefinite programs are worth their time for weighing the states that hold past inputs.
+_MOST_STATES_WITH_DELAYS = 48
 
 
 class EllipsoidSearch:
@@ -21,7 +23,7 @@ class EllipsoidSearch:
 
     def __init__(self, system: System, model: Model, options: SetsOptions) -> None:
         added = augmented(system).added
-        if added > 1 and len(system.states) + added <= tuning.MOST_STATES_WITH_DELAYS:
+        if added > 1 and len(system.states) + added <= _MOST_STATES_WITH_DELAYS:
             model = model.with_added(added)
         self._system, self._model, self._options = system, model, options
         self._solver = SolverChoice(options.solver)
@@ -51,7 +53,7 @@ class EllipsoidSearch:
         starts = [Start(family, uniform_margins(model, solver.margin))]
         if self._weighted or affordable_rounds(model) > 2:
             # With many transitions each trial of t is dear, and the common ellipsoid has shown a good one.
-            grid = [family.multipliers.min()] if is_long(model) else tuning.MULTIPLIERS
+            grid = [family.multipliers.min()] if is_long(model) else MULTIPLIERS
             with suppress(NoSetsError):
                 starts.append(find_start(model, solver, grid))
         return self._grown(max(starts, key=lambda start: (not start.marginal, start.family.size(model))))

@@ -12,13 +12,18 @@ import numpy as np
 
 from ...geometry.frames import AffineFrame, Halfspaces, thinnest
 from ...values import Array
-from .. import tuning
-from ..model import Model, ScaledEdge, Step
+from ..model import THINNEST, Model, ScaledEdge, Step
 from ..sdp.expressions import Affine, bordered, diagonal, quadratic_forms
 from ..sdp.program import MaxDetProgram
 from ..sdp.solvers import SolverChoice
 from .family import Condition, Family, Feedback, Margins, margins_of, shortfall
 
+# Giving up invariance costs more than giving up a limit, because shrinking a set would hide it.
+_INVARIANCE_PREMIUM = 30.0
+# One program takes a set at most this many of its present radii away, which keeps it well scaled.
+REACH = 100.0
+# The S-lemma divides by each disturbance's multiplier, which so may not be 0.
+_LEAST_MULTIPLIER = 1e-10
 _ONE = Affine(np.ones((1, 1)))
 
 
@@ -57,7 +62,7 @@ class EllipsoidProgram(ABC):
         laws = []
         for edge, (k, F, t, s) in zip(self._local.edges, self._laws, strict=True):
             offset, gain = edge.inputs.compose(AffineFrame(k.at(x)[:, 0], F.at(x) @ to_ball[edge.source]))
-            shares = np.maximum(s.at(x)[:, 0], tuning.LEAST_MULTIPLIER)
+            shares = np.maximum(s.at(x)[:, 0], _LEAST_MULTIPLIER)
             laws.append(Feedback(offset, gain, t.at(x).min(), shares))
         return Family(sets, laws)
 
@@ -82,7 +87,7 @@ class EllipsoidProgram(ABC):
             return margin
         given_up = self.program.matrix(margin.shape[0])
         self.program.nonnegative(given_up)
-        price = self.penalty.price * (tuning.INVARIANCE_PREMIUM if condition.kind == "image" else 1.0)
+        price = self.penalty.price * (_INVARIANCE_PREMIUM if condition.kind == "image" else 1.0)
         self.program.costs.append(np.full((1, margin.shape[0]), price) @ given_up)
         return margin - given_up
 
@@ -90,7 +95,7 @@ class EllipsoidProgram(ABC):
         """Return the distance from the centre to each row, less its margin."""
         slack = rows.h[:, None] - rows.H @ center - np.diag(rows.width) @ self._margin(condition)
         # A distant row is brought to within REACH, which keeps the program well scaled.
-        return slack - np.maximum(slack.constant - tuning.REACH, 0.0)
+        return slack - np.maximum(slack.constant - REACH, 0.0)
 
     def _shrunk(self, condition: Condition, gram: Affine) -> Affine:
         """Return the Gram matrix of a set that is smaller by the condition's margin."""
@@ -237,7 +242,7 @@ def solve_for_family(
             with np.errstate(all="ignore"):
                 family = posed.family(x)
                 measured = margins_of(posed.model, family)
-                collapsed = thinnest(posed.model.boxes, family.sets) < tuning.THINNEST
+                collapsed = thinnest(posed.model.boxes, family.sets) < THINNEST
         except np.linalg.LinAlgError:
             continue
         images = {key: margin for key, margin in measured.items() if key.kind == "image"}

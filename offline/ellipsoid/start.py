@@ -9,14 +9,26 @@ import numpy as np
 
 from ...errors import NoSetsError
 from ...geometry.frames import AffineFrame
-from .. import tuning
 from ..centers import Centers, deep_centers
 from ..infeasibility.diagnosis import worst_condition
-from ..model import Model
+from ..model import THINNEST, Model
 from ..progress import logged
 from ..sdp.solvers import SolverChoice
 from .family import Family, Margins, uniform_margins
-from .programs import GrowthProgram, MeasuredFamily, Penalty, ShapeProgram, solve_for_family
+from .programs import REACH, GrowthProgram, MeasuredFamily, Penalty, ShapeProgram, solve_for_family
+
+# The grid of t. It is even in log(1 - t), since a slow plant needs a t near 1.
+MULTIPLIERS = (0.1, 0.4, 0.7, *(1 - step / 10**power for power in range(1, 6) for step in (1, 0.3)), 0.999999)
+# The exact penalty's prices, in turn. A high one is accurate, but a low one moves further.
+_PRICES = (1e2, 1e3, 3e4)
+# With no margin left, an answer must be accurate to 1e-9, and the error falls with the price.
+MARGINAL_PRICES = (3e4, 3e5)
+# The budget of a start, in pairs of programs that restore feasibility.
+_MOST_REPAIRS = 40
+# A family that misses by less may only lack slack, so smaller margins are tried.
+_NEARLY_SAFE = 1e-4
+# So many programs in a row reach any size that the caps allow.
+_MOST_REFRAMINGS = 5
 
 
 class Start(NamedTuple):
@@ -27,7 +39,7 @@ class Start(NamedTuple):
     marginal: bool = False
 
 
-def find_start(model: Model, solver: SolverChoice, grid: Sequence[float] = tuning.MULTIPLIERS) -> Start:
+def find_start(model: Model, solver: SolverChoice, grid: Sequence[float] = MULTIPLIERS) -> Start:
     """Return a safe family, or raise NoSetsError naming the condition that was furthest from holding.
 
     Each phase runs only if those before it found nothing safe:
@@ -53,9 +65,9 @@ def find_start(model: Model, solver: SolverChoice, grid: Sequence[float] = tunin
         raise NoSetsError("no solver answered, even with every condition relaxed; try another sets.solver")
     if not best.shortfall:
         return Start(best.family, margins)
-    if min(got.min(initial=0.0) for got in best.measured.values()) > -tuning.NEARLY_SAFE:
+    if min(got.min(initial=0.0) for got in best.measured.values()) > -_NEARLY_SAFE:
         for kept in _lesser_margins(best.measured, margins):
-            unsettled, penalties = best._replace(shortfall=np.inf), map(Penalty, tuning.MARGINAL_PRICES)
+            unsettled, penalties = best._replace(shortfall=np.inf), map(Penalty, MARGINAL_PRICES)
             restored = partial(_restore_feasibility, model, unsettled, kept, penalties, solver)
             found = phase("smaller margins", restored)
             if found and not found.shortfall:
@@ -76,13 +88,13 @@ def _fixed_center_phase(
     best = None
     frames: Sequence[AffineFrame] = centers.frames
     offsets = centers.offsets
-    for _ in range(tuning.MOST_REFRAMINGS):
+    for _ in range(_MOST_REFRAMINGS):
         found = solve_for_family(ShapeProgram(model, frames, offsets, margins, None), solver)
         if found is None or (found.shortfall and best and not best.shortfall):
             break
         best, sets = found, found.family.sets
         spans = np.concatenate([old.spans(new) for old, new in zip(frames, sets, strict=True)])
-        if spans.min() > 1 / tuning.REACH and spans.max() < tuning.REACH / 2:
+        if spans.min() > 1 / REACH and spans.max() < REACH / 2:
             break
         frames, offsets = sets, found.family.offsets
     return best
@@ -90,7 +102,7 @@ def _fixed_center_phase(
 
 def _lesser_margins(reached: Margins, wanted: Margins) -> Iterator[Margins]:
     """Give up the margins that were not reached, and then also those of the transitions."""
-    halved = {key: np.where(got > tuning.THINNEST, got / 2, 0.0) for key, got in reached.items()}
+    halved = {key: np.where(got > THINNEST, got / 2, 0.0) for key, got in reached.items()}
     kept = {key: np.where(got > 0.9 * wanted[key], wanted[key], halved[key]) for key, got in reached.items()}
     yield kept
     yield {key: 0 * margin if key.kind == "image" else margin for key, margin in kept.items()}
@@ -110,7 +122,7 @@ def _penalty_phase(
     def objective(t: float | None) -> float:
         if t not in tried:
             multipliers = None if t is None else np.full(len(model.edges), t)
-            penalty = Penalty(tuning.PRICES[1], keeps_invariance)
+            penalty = Penalty(_PRICES[1], keeps_invariance)
             posed = ShapeProgram(model, centers.frames, centers.offsets, margins, multipliers, penalty)
             tried[t] = solve_for_family(posed, solver, persist=not keeps_invariance)
         return found.objective if (found := tried[t]) else -np.inf
@@ -122,7 +134,7 @@ def _penalty_phase(
     while i > 0 and objective(grid[i - 1]) > objective(grid[i]):
         i -= 1
     best = tried[max([grid[i], None] if centers.can_be_fixed else [grid[i]], key=objective)]
-    penalties = [Penalty(price, keeps_invariance) for price in tuning.PRICES]
+    penalties = [Penalty(price, keeps_invariance) for price in _PRICES]
     return _restore_feasibility(model, best, margins, penalties, solver) if best else None
 
 
@@ -132,7 +144,7 @@ def _restore_feasibility(
     """Shrink the shortfall by both programs with a penalty, which rises whenever progress stalls."""
     repairs = 0
     for penalty in penalties:
-        while best.shortfall and repairs < tuning.MOST_REPAIRS:
+        while best.shortfall and repairs < _MOST_REPAIRS:
             before, repairs = best.shortfall, repairs + 1
             best = _safer(best, solve_for_family(GrowthProgram(model, best.family, margins, penalty), solver))
             if best.shortfall:

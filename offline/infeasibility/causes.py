@@ -7,7 +7,11 @@ from typing import Any, NamedTuple
 from ...geometry.polytope import Polytope
 from ...model.dynamics import Dynamics, with_measured
 from ...model.system import System
-from .. import tuning
+
+# Failed searches are the slow ones, so naming the key at fault stops after this many.
+_FAILED_TRIALS = 3
+# A search with sensors also designs an observer, and counts as this many.
+_TRIALS_PER_OBSERVER = 2
 
 Changes = dict[str, Any]
 # Takes a variant of the system, and its name for the log.
@@ -28,7 +32,7 @@ def key_at_fault(system: System, has_sets: HasSets) -> str:
 
     If one has no sets, those narrower than it are not tried. Searches that fail share a budget.
     """
-    budget = tuning.FAILED_TRIALS
+    budget = _FAILED_TRIALS
 
     def narrowest(relaxations: Sequence[Relaxation]) -> str:
         nonlocal budget
@@ -36,7 +40,7 @@ def key_at_fault(system: System, has_sets: HasSets) -> str:
             variant = _changed(system, changes)
             if budget > 0 and has_sets(variant, f"{key} relaxed"):
                 return narrowest(narrower) or f"{key}: {advice}"
-            budget -= 1 if variant.sensors is None else tuning.TRIALS_PER_OBSERVER
+            budget -= 1 if variant.sensors is None else _TRIALS_PER_OBSERVER
         return ""
 
     parts = list(_relaxations(system))

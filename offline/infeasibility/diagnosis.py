@@ -9,10 +9,12 @@ from ...geometry.polyhedra import inner_point, split_bounds, unit_box
 from ...geometry.polytope import Polytope, combination_text, constraint_text
 from ...model.system import System
 from ...values import Array
-from .. import tuning
 from ..ellipsoid.family import Margins
 from ..model import Model
 from .refutation import contradictory, exact
+
+# Limits that leave less depth are flat.
+_FLAT = 1e-9
 
 
 def check_constraints(system: System, contain: Mapping[str, Array]) -> None:
@@ -40,12 +42,12 @@ def _check_interior(polytope: Polytope, subject: str, names: Sequence[str], is_i
     norms = np.linalg.norm(H * scale, axis=1)
     slack = h - H @ point
     depths = np.divide(slack, norms, out=np.where(slack < 0, -np.inf, np.inf), where=norms > 0)
-    if depths.min() > tuning.FLAT:
+    if depths.min() > _FLAT:
         return
-    closest = np.flatnonzero(depths <= max(depths.min(), 0.0) + tuning.FLAT)
+    closest = np.flatnonzero(depths <= max(depths.min(), 0.0) + _FLAT)
     direction = combination_text(H[closest[0]] * np.sign(next(filter(None, H[closest[0]]))), names)
     rows = exact(H), exact(h), point, np.where(scale > 0, scale, 1.0)
-    if (empty := contradictory(*rows)) or depths.min() < -tuning.FLAT:
+    if (empty := contradictory(*rows)) or depths.min() < -_FLAT:
         conflict = " and ".join(constraint_text(H[row], h[row], names) for row in closest[:4])
         raise NoSetsError(f"{subject} is empty in the direction {direction}: it asks for {conflict}", empty)
     advice = "eliminate an input" if is_input else "sets need an interior, so eliminate a state"

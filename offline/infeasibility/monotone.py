@@ -7,9 +7,12 @@ import numpy as np
 from ...certificate.maps import exact_map
 from ...geometry.polytope import combination_text
 from ...model.system import System
-from .. import tuning
 from ..model import Model, ScaledEdge
 from .refutation import Fractions, contradictory, exact, left_null_space, seems_feasible
+
+# Proofs from quantities that never fall take them in pairs, so they have fewer states and quantities.
+_MOST_STATES_FOR_MONOTONE = 8
+_MOST_MONOTONE_QUANTITIES = 24
 
 Rows = tuple[Fractions, Fractions]
 
@@ -68,7 +71,7 @@ def point_of_no_return(system: System, model: Model) -> str | None:
 
 
 def _is_small_loop(edge: ScaledEdge) -> bool:
-    return edge.source == edge.target and len(edge.A) <= tuning.MOST_STATES_FOR_MONOTONE
+    return edge.source == edge.target and len(edge.A) <= _MOST_STATES_FOR_MONOTONE
 
 
 def _is_upward(w: Fractions) -> bool:
@@ -103,7 +106,7 @@ class _Steps:
         # Only the inputs change these, such as a speed plus what a lagging drive will still add to it.
         driven = [w for w in left_null_space(change[:, :n])[0] if np.count_nonzero(w) > 1]
         quantities = [*driven, *(-w for w in driven), *(w for w in exact(normals) if w.any())]
-        self.quantities = quantities[: tuning.MOST_MONOTONE_QUANTITIES]
+        self.quantities = quantities[:_MOST_MONOTONE_QUANTITIES]
 
     def name(self, w: Fractions) -> str:
         return combination_text((w if _is_upward(w) else -w).astype(float), self._names)

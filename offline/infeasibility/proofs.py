@@ -14,7 +14,6 @@ from ...certificate.maps import exact_map, under_model
 from ...model.system import Edge, System
 from ...rational import Rational, is_positive_semidefinite
 from ...values import Array
-from .. import tuning
 from ..model import Model, ScaledEdge
 from ..sdp.expressions import Affine
 from ..sdp.newton import solve_with_newton
@@ -22,6 +21,13 @@ from ..sdp.program import MaxDetProgram
 from .diagnosis import state_text
 from .monotone import one_way_quantities
 from .refutation import Fractions, contradictory, exact, left_null_space, seems_feasible
+
+# Exact arithmetic is slow, so each kind of proof has so many tries, on at most so many unknowns.
+_MOST_PROOF_TRIES = 150
+_MOST_PROOF_UNKNOWNS = 90
+# The proof of an unstable eigenvalue squares a matrix this often, on at most so many states.
+_SQUARINGS = 11
+_MOST_STATES_FOR_EIGENVALUES = 12
 
 
 def proof_of_none(system: System, model: Model) -> str | None:
@@ -46,7 +52,7 @@ def proof_from_stretching(model: Model) -> str | None:
 
 
 def _first(searches: Sequence[Iterator[str | None]]) -> str | None:
-    tries = (reason for search in searches for reason in islice(search, tuning.MOST_PROOF_TRIES))
+    tries = (reason for search in searches for reason in islice(search, _MOST_PROOF_TRIES))
     return next(filter(None, tries), None)
 
 
@@ -101,7 +107,7 @@ def _cycles_without_periodic_orbit(system: System, model: Model, guess: bool = F
 def _shortest_paths(model: Model, first: ScaledEdge) -> dict[int, list[ScaledEdge]]:
     """Return a path to each mode that begins with the edge `first`."""
     paths, waiting = {first.target: [first]}, deque([first.target])
-    while waiting and len(paths) < tuning.MOST_PROOF_TRIES:
+    while waiting and len(paths) < _MOST_PROOF_TRIES:
         node = waiting.popleft()
         for edge in model.edges:
             if edge.source == node and edge.target not in paths:
@@ -125,7 +131,7 @@ def _no_trajectory(
     leaves out the exact proof.
     """
     origin, scale = map(np.concatenate, zip(*map(model.units_of_pairs, edges), strict=True))
-    if len(origin) > tuning.MOST_PROOF_UNKNOWNS:
+    if len(origin) > _MOST_PROOF_UNKNOWNS:
         return False
     rows = partial(_trajectory_rows, system, [edge.original for edge in edges], start, periodic, which)
     return not seems_feasible(*rows(exactly=False), origin, scale) and (
@@ -196,7 +202,7 @@ def _linear_part(edge: Edge, which: int) -> tuple[Fractions, Fractions]:
 def _unstabilizable_loops(model: Model) -> Iterator[str | None]:
     """On the r states that no input reaches, ``|trace(A^k)| > r`` shows an eigenvalue above 1."""
     for edge, which in _each_model(model.edges):
-        if edge.source != edge.target or len(edge.A) > tuning.MOST_STATES_FOR_EIGENVALUES:
+        if edge.source != edge.target or len(edge.A) > _MOST_STATES_FOR_EIGENVALUES:
             continue
         A, B = _linear_part(edge.original, which)
         controllability = [B]
@@ -205,7 +211,7 @@ def _unstabilizable_loops(model: Model) -> Iterator[str | None]:
         N, columns = left_null_space(np.hstack(controllability))
         power = Rational.of((N @ A)[:, columns])
         spectral_radius = np.abs(np.linalg.eigvals(power.rounded())).max(initial=0.0)
-        for _ in range(tuning.SQUARINGS if spectral_radius > 1 else 0):
+        for _ in range(_SQUARINGS if spectral_radius > 1 else 0):
             power = power @ power
             if abs(np.trace(power.numerators)) > len(N) * power.denominator:
                 yield (
@@ -227,7 +233,7 @@ def _not_quadratically_stabilizable(model: Model) -> Iterator[str | None]:
     for group in dict.fromkeys(map(frozenset, groups)):
         edges = [edge for edge in model.edges if {edge.source, edge.target} <= group]
         entries = sum(len(edge.A) ** 2 for edge, _ in _each_model(edges))
-        if 0 < entries <= tuning.MOST_PROOF_UNKNOWNS**2 / 8:
+        if 0 < entries <= _MOST_PROOF_UNKNOWNS**2 / 8:
             names = ", ".join(model.nodes[q].name for q in sorted(group))
             reason = (
                 f"the transitions within {'mode' if len(group) == 1 else 'modes'} {names} stretch every "

@@ -13,10 +13,14 @@ import numpy as np
 
 from ...geometry.frames import AffineFrame, Halfspaces
 from ...values import Array
-from .. import tuning
 from ..ellipsoid.family import Family, Feedback
 from ..model import Model, ScaledEdge
 from .lbfgs import minimize
+
+# The margin that is aimed for. It is wide, so that a rough minimum keeps the one that is required.
+_AIMED_MARGIN = 1e-4
+# Invariance is penalised this much more than a limit, as in the programs.
+_IMAGE_PREMIUM = 3.0
 
 
 class Multipliers(NamedTuple):
@@ -67,7 +71,7 @@ class Lagrangian:
         nodes, edges, n = local.nodes, local.edges, local.nodes[0].dimension
         self._family, self._edges = family, edges
         # A slow plant cannot contract by so much in a step.
-        self._image_aim = tuning.AIMED_MARGIN * model.next_state_share + model.contraction
+        self._image_aim = _AIMED_MARGIN * model.next_state_share + model.contraction
         self._penalty, self._multipliers = terms.penalty, terms.multipliers
         self._floors = terms.floors - sizes_of(family)
         weights = np.array([node.weight for node in nodes])
@@ -139,12 +143,12 @@ class Lagrangian:
         inputs, by_pair = _rows_term(self._allowed, pairs, old.input, penalty)
 
         z = back @ (self._points - point.c[:, :, None])
-        outside = (z**2).sum(axis=1) - (1 - tuning.AIMED_MARGIN) ** 2
+        outside = (z**2).sum(axis=1) - (1 - _AIMED_MARGIN) ** 2
         contain = self._held * np.maximum(old.contain + penalty * outside / 2, 0.0)
         by_set -= back @ (z * contain[:, None]) @ np.dstack([z.mT, self._held])
 
         N, excess = self._images(point, back)
-        spectrum, directions = np.linalg.eigh(old.image + tuning.IMAGE_PREMIUM * penalty * excess)
+        spectrum, directions = np.linalg.eigh(old.image + _IMAGE_PREMIUM * penalty * excess)
         image = (directions * np.maximum(spectrum, 0.0)[:, None]) @ directions.mT
         by_moved = 2 * back[self._target] @ N @ image
         np.add.at(by_pair, self._edge, np.dstack([self._A, self._B]).mT @ by_moved[:, :, : n + 1])
@@ -156,7 +160,7 @@ class Lagrangian:
         by_P = by_set[:, :, :n] - (self._weights + lift / n)[:, None, None] * back
         gradient = _Point((by_P + by_P.mT) / 2, by_set[:, :, n], by_pair[:, n:], by_s, by_shares[:, 0])
         squares = sum(np.vdot(part, part) for part in (lift, safe, contain, inputs))
-        squares += np.vdot(image, image) / tuning.IMAGE_PREMIUM
+        squares += np.vdot(image, image) / _IMAGE_PREMIUM
         value = squares / (2 * penalty) - self._weights @ sizes
         return float(value), gradient, Multipliers(lift, safe, contain, inputs, image)
 
@@ -184,7 +188,7 @@ def _stacked(arrays: Sequence[Array]) -> Array:
 
 def _stacked_rows(groups: Sequence[Halfspaces]) -> tuple[Array, Array]:
     """Return stacked rows (H, h) that keep the margin."""
-    offsets = [rows.h - tuning.AIMED_MARGIN * rows.width for rows in groups]
+    offsets = [rows.h - _AIMED_MARGIN * rows.width for rows in groups]
     return _stacked([rows.H for rows in groups]), _stacked(offsets)
 
 

@@ -6,8 +6,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...values import Array
-from .. import tuning
 
+# The usual settings of L-BFGS with a backtracking line search. The first step has no curvature to go by.
+_LBFGS_MEMORY = 20
+_MOST_BACKTRACKS = 25
+_ARMIJO = 1e-4
+_LBFGS_FIRST_STEP = 1e-2
+_LBFGS_LEAST_PROGRESS = 1e-13
 # The value and the gradient at a point; outside the domain it raises LinAlgError or is not finite.
 Objective = Callable[[list[Array]], tuple[float, list[Array]]]
 
@@ -30,12 +35,12 @@ def minimize(objective: Objective, shapes: Sequence[tuple[int, ...]], iterations
 
     x = np.zeros(ends[-1])
     value, gradient = evaluate(x)
-    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=tuning.LBFGS_MEMORY)
+    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_LBFGS_MEMORY)
     for _ in range(iterations if gradient.any() else 0):
         step = -_inverse_hessian_times(gradient, pairs)
-        for _ in range(tuning.MOST_BACKTRACKS):
+        for _ in range(_MOST_BACKTRACKS):
             new_value, new_gradient = evaluate(x + step)
-            if new_value <= value + tuning.ARMIJO * (gradient @ step):
+            if new_value <= value + _ARMIJO * (gradient @ step):
                 break
             step *= 0.3
         else:
@@ -44,7 +49,7 @@ def minimize(objective: Objective, shapes: Sequence[tuple[int, ...]], iterations
         if (curvature := float(step @ change)) > 0:
             pairs.append((step, change, curvature))
         x, value, gradient = x + step, new_value, new_gradient
-        if progress < tuning.LBFGS_LEAST_PROGRESS:
+        if progress < _LBFGS_LEAST_PROGRESS:
             break
     return split(x)
 
@@ -52,7 +57,7 @@ def minimize(objective: Objective, shapes: Sequence[tuple[int, ...]], iterations
 def _inverse_hessian_times(gradient: Array, pairs: Sequence[tuple[Array, Array, float]]) -> Array:
     """Apply the two-loop recursion to the latest steps and their changes of gradient."""
     if not pairs:
-        return gradient * (tuning.LBFGS_FIRST_STEP / float(np.linalg.norm(gradient)))
+        return gradient * (_LBFGS_FIRST_STEP / float(np.linalg.norm(gradient)))
     direction, weights = gradient.copy(), []
     for step, change, curvature in reversed(pairs):
         weights.append(step @ direction / curvature)

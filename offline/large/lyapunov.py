@@ -17,14 +17,31 @@ from scipy.special import softmax
 
 from ...geometry.equilibria import equilibrium_matrix, nearest_solution
 from ...geometry.frames import AffineFrame
-from ...tolerances import RANK_TOLERANCE
+from ...tolerances import LAW_MARGIN, RANK_TOLERANCE
 from ...values import Array
-from .. import progress, tuning
+from .. import progress
 from ..centers import deep_centers
 from ..ellipsoid.family import Family, Feedback
 from ..model import Model
 from .lagrangian import pair_rows
 from .lbfgs import minimize
+
+# The most L-BFGS steps in a round. A rough minimum serves, since the multipliers change after it.
+MOST_ITERATIONS = 100
+# A Lyapunov equation keeps this margin by construction, so only rounding can eat into it.
+_LYAPUNOV_MARGIN = 2 * LAW_MARGIN
+# That search only has the limits to penalise, so a mild penalty serves: its first, its factor, its rounds.
+_LYAPUNOV_PENALTY = 3.0
+_LYAPUNOV_PENALTY_GROWTH = 1.3
+_LYAPUNOV_ROUNDS = 30
+# It ends when two rounds change the size by less than this times states^4: 0.05% of an axis at 100 states.
+_LYAPUNOV_TOLERANCE = 5e-10
+# Its gain converges sooner with steps well beyond what the curvature suggests.
+_GAIN_STEP = 8.0
+# Smith's doubling ends after so many squarings, or once the power's squared norm has vanished or diverged.
+_MOST_DOUBLINGS = 32
+_VANISHED_POWER = 1e-7
+_DIVERGED_POWER = 1e16
 
 
 class _Point(NamedTuple):
@@ -41,14 +58,14 @@ def lyapunov_family(model: Model) -> Family | None:
     best, sizes = None, [-np.inf, -np.inf]
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         search = _Search(model)
-        for count in range(tuning.LYAPUNOV_ROUNDS):
-            search.improve(tuning.LYAPUNOV_PENALTY * tuning.LYAPUNOV_PENALTY_GROWTH**count)
+        for count in range(_LYAPUNOV_ROUNDS):
+            search.improve(_LYAPUNOV_PENALTY * _LYAPUNOV_PENALTY_GROWTH**count)
             family = search.fitted_family()
             sizes.append(family.size(model) if family else np.nan)
             if sizes[-1] > np.nanmax(sizes[:-1]):
                 best = family
             progress.count_round()
-            if np.ptp(sizes[-3:]) < tuning.LYAPUNOV_TOLERANCE * model.nodes[0].dimension ** 4:
+            if np.ptp(sizes[-3:]) < _LYAPUNOV_TOLERANCE * model.nodes[0].dimension ** 4:
                 break
     return best
 
@@ -63,11 +80,11 @@ class _Search:
         n, m = edge.B.shape
         self._frame, self._inputs = centers.frames[0], edge.inputs
         self._A, self._B, self._G = edge.A, edge.B, edge.G
-        self._contraction = tuning.LYAPUNOV_MARGIN * model.next_state_share + model.contraction
+        self._contraction = _LYAPUNOV_MARGIN * model.next_state_share + model.contraction
         # The rows act on a state followed by an input.
         pairs = pair_rows(edge)
         self._H = np.vstack([np.hstack([safe.H, np.zeros((len(safe.h), m))]), pairs.H])
-        self._h = np.concatenate([rows.h - tuning.LYAPUNOV_MARGIN * rows.width for rows in (safe, pairs)])
+        self._h = np.concatenate([rows.h - _LYAPUNOV_MARGIN * rows.width for rows in (safe, pairs)])
         self._multipliers = np.full(len(self._h), n / max(len(self._h), 1))
 
         # The linear program's centre is an equilibrium only to its own tolerance.
@@ -138,7 +155,7 @@ class _Search:
         damping = (directions / np.sqrt(spectrum)) @ directions.T
         relative_rows = self._H / self._rows(base)[1][:, None]
         curvature = _squares(self._B.T, gramian) + penalty * (relative_rows[:, n:] ** 2).sum(axis=0)
-        gain_step = tuning.GAIN_STEP / np.sqrt(np.where(curvature > 0, curvature, 1.0))[:, None]
+        gain_step = _GAIN_STEP / np.sqrt(np.where(curvature > 0, curvature, 1.0))[:, None]
         _, moves, turn = np.linalg.svd(relative_rows @ self._equilibrium_directions, full_matrices=False)
         slides = self._equilibrium_directions @ turn.T / np.maximum(moves * np.sqrt(penalty), 1.0)
         odds_step = 1 / np.sqrt(n)
@@ -159,7 +176,7 @@ class _Search:
             ]
 
         shapes = [base.C.shape, base.K.shape, slides.shape[1:], base.odds.shape]
-        self._point = moved(minimize(objective, shapes, tuning.MOST_ITERATIONS))
+        self._point = moved(minimize(objective, shapes, MOST_ITERATIONS))
         self._multipliers = self._lagrangian(self._point, penalty)[2]
 
     def _reframe(self) -> None:
@@ -199,8 +216,8 @@ def _squares(rows: Array, gram: Array) -> Array:
 def _powers(M: Array) -> list[Array]:
     """Return M, M^2, M^4 and so on, until they vanish. Raises LinAlgError if they do not."""
     powers = [M]
-    while not (size := np.vdot(powers[-1], powers[-1])) < tuning.VANISHED_POWER:
-        if not size < tuning.DIVERGED_POWER or len(powers) == tuning.MOST_DOUBLINGS:
+    while not (size := np.vdot(powers[-1], powers[-1])) < _VANISHED_POWER:
+        if not size < _DIVERGED_POWER or len(powers) == _MOST_DOUBLINGS:
             raise np.linalg.LinAlgError("the closed loop is not stable")
         powers.append(powers[-1] @ powers[-1])
     return powers

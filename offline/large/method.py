@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...model.options import SetsOptions
-from .. import tuning
 from ..centers import deep_centers
 from ..ellipsoid.family import Family, Feedback
 from ..model import Model
@@ -15,14 +14,32 @@ from .memory import family_bytes, first_order_bytes, program_bytes, require_memo
 from .multipliers import improved, is_safe
 from .quotient import Quotient, quotient_of
 
+# Past either of these, semidefinite programs are slower, and only the second choice.
+_MOST_STATES_FOR_PROGRAMS = 32
+_MOST_BYTES_FOR_PROGRAMS = 2e9
+# The rounds of the method of multipliers: enough to converge, and the fewest that gain anything.
+_FULL_ROUNDS = 20
+_FEWEST_ROUNDS = 8
+# Growth regroups the modes at most this often, since later passes gain little.
+_MOST_PASSES = 3
+# Growth's budget in rounds * edges * (states + overhead)^3, which takes about ten seconds.
+_FIRST_ORDER_BUDGET = 8e7
+_EDGE_OVERHEAD = 20
+# At any size, growth may tell this many edges apart, which covers a short countdown.
+_FEWEST_EDGES = 8
+# Modes share a set if they differ only in rows this many of its radii away, which growth seldom reaches.
+_FAR_RADII = 2.0
+# In the log of each semi-axis. Equal weights would otherwise give up one mode's set to favour many others.
+_MOST_SHRINKAGE = 0.1
+
 
 def prefers_first_order(model: Model, options: SetsOptions, program_rounds: int) -> bool:
     """Decide by the model alone, so that the sets do not depend on the memory that is free."""
     require_memory(family_bytes(model), f"the sets of {len(model.nodes)} modes", "use fewer modes or states")
     if options.solver != "auto" or not _is_served(model):
         return False
-    large = model.nodes[0].dimension > tuning.MOST_STATES_FOR_PROGRAMS
-    return large or program_bytes(_programmed(model, program_rounds), "auto") > tuning.MOST_BYTES_FOR_PROGRAMS
+    large = model.nodes[0].dimension > _MOST_STATES_FOR_PROGRAMS
+    return large or program_bytes(_programmed(model, program_rounds), "auto") > _MOST_BYTES_FOR_PROGRAMS
 
 
 def require_memory_for_programs(model: Model, solver: str, rounds: int) -> None:
@@ -58,7 +75,7 @@ def first_order_start(model: Model, margin: float) -> Family | None:
         require_memory(first_order_bytes(reduced), "the search", "use fewer modes or states")
         guess = _first_guess(reduced)
         to_beat = guess.size(reduced) if is_safe(reduced, guess, margin) else -np.inf
-        better = improved(reduced, guess, margin, tuning.FULL_ROUNDS, to_beat)
+        better = improved(reduced, guess, margin, _FULL_ROUNDS, to_beat)
         if better or np.isfinite(to_beat):
             return grouping.expanded(better or guess)
     return None
@@ -84,19 +101,19 @@ def first_order_growth(model: Model, start: Family, margin: float, rounds: int |
     if rounds == 0 or not _is_served(model):
         return start
     models = max(len(edge.models) for edge in model.edges)
-    edge_cost = (model.nodes[0].dimension + tuning.EDGE_OVERHEAD) ** 3 * models
-    affordable = max(tuning.FIRST_ORDER_BUDGET / edge_cost, tuning.FEWEST_ROUNDS * tuning.FEWEST_EDGES)
-    most_edges = np.inf if rounds else max(affordable / tuning.FULL_ROUNDS, tuning.FEWEST_EDGES)
+    edge_cost = (model.nodes[0].dimension + _EDGE_OVERHEAD) ** 3 * models
+    affordable = max(_FIRST_ORDER_BUDGET / edge_cost, _FEWEST_ROUNDS * _FEWEST_EDGES)
+    most_edges = np.inf if rounds else max(affordable / _FULL_ROUNDS, _FEWEST_EDGES)
     family, classes = start, 1
     # A set that has grown may come near rows that were far, and then its modes part.
-    for _ in range(tuning.MOST_PASSES):
-        grouping = quotient_of(model, family.sets, tuning.FAR_RADII, most_edges)
+    for _ in range(_MOST_PASSES):
+        grouping = quotient_of(model, family.sets, _FAR_RADII, most_edges)
         reduced = grouping.model
-        count = rounds or min(int(affordable / len(reduced.edges)), tuning.FULL_ROUNDS)
-        if len(reduced.nodes) <= classes or (not rounds and count < tuning.FEWEST_ROUNDS):
+        count = rounds or min(int(affordable / len(reduced.edges)), _FULL_ROUNDS)
+        if len(reduced.nodes) <= classes or (not rounds and count < _FEWEST_ROUNDS):
             break
         require_memory(first_order_bytes(reduced), "growth", "set rounds = 0")
-        floors = sizes_of(grouping.restricted(start)) - tuning.MOST_SHRINKAGE * model.nodes[0].dimension
+        floors = sizes_of(grouping.restricted(start)) - _MOST_SHRINKAGE * model.nodes[0].dimension
         larger = improved(reduced, grouping.restricted(family), margin, count, family.size(model), floors)
         if larger is None:
             break

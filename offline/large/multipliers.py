@@ -4,10 +4,21 @@ import numpy as np
 
 from ...geometry.frames import thinnest
 from ...values import Array
-from .. import progress, tuning
+from .. import progress
 from ..ellipsoid.family import Family, margins_of, shortfall, uniform_margins
-from ..model import Model
+from ..model import THINNEST, Model
 from .lagrangian import Lagrangian, Multipliers, Terms
+from .lyapunov import MOST_ITERATIONS
+
+# The penalty rises from one that lets the sets move to one that leaves them safe.
+_FIRST_PENALTY = 10.0
+_LAST_PENALTY = 3e4
+# The first rounds take only so many L-BFGS steps, since their multipliers change the most.
+_FEWEST_ITERATIONS = 40
+# Further rounds that only restore feasibility. A family that needs more is given up.
+_MOST_RESTORATIONS = 8
+# In the size over states^2, since a dear search must gain more. It ends if even an unsafe family gains less.
+_LEAST_GAIN = 2e-5
 
 
 def is_safe(model: Model, family: Family, margin: float) -> bool:
@@ -29,16 +40,16 @@ def improved(
     """
     best, no_multipliers = None, Multipliers(*np.zeros((len(Multipliers._fields), 1)))
     terms = Terms(0.0, no_multipliers, np.full(len(model.nodes), -np.inf) if floors is None else floors, True)
-    hopeless = to_beat + tuning.LEAST_GAIN * model.nodes[0].dimension ** 2
+    hopeless = to_beat + _LEAST_GAIN * model.nodes[0].dimension ** 2
     # Few rounds are asked for to save time, so they are also short.
-    iterations = min(max(5 * rounds, tuning.FEWEST_ITERATIONS), tuning.MOST_ITERATIONS)
-    penalties = np.geomspace(tuning.LAST_PENALTY, tuning.FIRST_PENALTY, rounds)[::-1]
-    for count, penalty in enumerate([*penalties, *[tuning.LAST_PENALTY] * tuning.MOST_RESTORATIONS], 1):
+    iterations = min(max(5 * rounds, _FEWEST_ITERATIONS), MOST_ITERATIONS)
+    penalties = np.geomspace(_LAST_PENALTY, _FIRST_PENALTY, rounds)[::-1]
+    for count, penalty in enumerate([*penalties, *[_LAST_PENALTY] * _MOST_RESTORATIONS], 1):
         try:
             lagrangian = Lagrangian(model, family, terms._replace(penalty=penalty))
             family, multipliers = lagrangian.minimized(iterations)
             size = family.size(model)
-            if thinnest(model.boxes, family.sets) < tuning.THINNEST or size < hopeless:
+            if thinnest(model.boxes, family.sets) < THINNEST or size < hopeless:
                 break
             safe = is_safe(model, family, margin)
         except np.linalg.LinAlgError:

@@ -14,15 +14,21 @@ from ...model.system import System
 from ...sets.invariant import InvariantSets
 from ...tolerances import RANK_TOLERANCE
 from ...values import Array
-from .. import tuning
 from ..centers import Centers, deep_centers
 from ..ellipsoid.family import Family, Feedback, certified, margins_of, shortfall, uniform_margins
 from ..infeasibility.diagnosis import check_constraints, state_text
-from ..model import Model, ScaledEdge, model_of
+from ..model import THINNEST, Model, ScaledEdge, model_of
 from ..sdp.expressions import Affine, quadratic_forms
 from ..sdp.program import MaxDetProgram
 from ..sdp.solvers import SolverChoice
 from .reductions import undisturbed_edges
+
+# Program 1's margins, in turn. A larger one outlasts a poor answer, and a system without slack needs 0.
+_PAPER_MARGINS = (3e-6, 1e-4, 0.0)
+# A thinner answer to Program 1 is inaccurate, so it is solved again in that answer's frames,
+_PAPER_THINNEST = 1e-2
+# up to this many times in all.
+_PAPER_SOLVES = 3
 
 
 def householder(point: ArrayLike) -> Array:
@@ -121,15 +127,15 @@ def optimal_family(model: Model, points: Sequence[Array], multipliers: Array, so
     boxes = [
         AffineFrame(h, n.box.axes) if n.capped else n.box for n, h in zip(model.nodes, points, strict=True)
     ]
-    for margin in tuning.PAPER_MARGINS:
+    for margin in _PAPER_MARGINS:
         frames: Sequence[AffineFrame] = boxes
         safe = None
-        for _ in range(tuning.PAPER_SOLVES):
+        for _ in range(_PAPER_SOLVES):
             family, is_safe = _solved(model, frames, points, multipliers, margin, solver)
             if family is None:
                 break
             safe = family if is_safe else safe
-            if thinnest(frames, family.sets) > tuning.PAPER_THINNEST:
+            if thinnest(frames, family.sets) > _PAPER_THINNEST:
                 break
             frames = family.sets
         if safe:
@@ -154,7 +160,7 @@ def _solved(
     for x in solver.answers(program):
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             sets = [frame.compose(_ellipsoid(p.at(x))) for frame, p in zip(frames, forms, strict=True)]
-            if thinnest(model.boxes, sets) > tuning.THINNEST:
+            if thinnest(model.boxes, sets) > THINNEST:
                 family = Family(sets, [steering(edge, sets) for edge in model.edges])
                 if not shortfall(margins_of(model.fitted(sets), family), uniform_margins(model, margin)):
                     return family, True

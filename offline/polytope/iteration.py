@@ -11,11 +11,22 @@ import numpy as np
 
 from ...errors import NoSetsError
 from ...values import Array
-from .. import progress, tuning
+from .. import progress
 from ..equilibria import equilibria_of
 from ..model import Model, ScaledEdge, Step
 from .projection import Cell, NoInteriorError, TooComplexError, cell_of, cut, support, without_last
-from .zero_margin import ZeroMargin, ZeroMarginFinder
+from .zero_margin import INPUT_BOUND, TOUCHING, ZeroMargin, ZeroMarginFinder
+
+# An iteration whose cuts are smaller is creeping, and starts again with this overshoot.
+SMALL_CUT = 1e-4
+# A transition that cuts the same depth for this many sweeps has no slack, and loses its margin.
+_CREEPING_SWEEPS = 12
+# In place of a margin, a step keeps this share of its distance from a facet that can have none.
+_KEPT_DISTANCE = 1e-4
+# In overshoots, the angle by which a cut through an equilibrium goes deeper.
+_CUT_ROTATION = 10.0
+# Setting up a polytope costs as much as finding this many of its vertices.
+_VERTEX_OVERHEAD = 150
 
 
 class NearMissError(NoSetsError):
@@ -78,7 +89,7 @@ class Iteration:
             self._finders = [[] for _ in modes]
         self.cells = [self._safe_cell(q) for q in modes]
         stale = np.ones(len(self.model.edges), dtype=bool)
-        recent: deque[Array] = deque(maxlen=tuning.CREEPING_SWEEPS)
+        recent: deque[Array] = deque(maxlen=_CREEPING_SWEEPS)
         while self.sweeps < self.settings.max_iterations:
             self.sweeps += 1
             depths = np.zeros(len(stale))
@@ -96,7 +107,7 @@ class Iteration:
             if not stale.any():
                 return
         deepest = self.model.edges[int(depths.argmax())].original
-        raise (NearMissError if depths.max() < max(self._creep, tuning.SMALL_CUT) else LimitError)(
+        raise (NearMissError if depths.max() < max(self._creep, SMALL_CUT) else LimitError)(
             f"the iteration stopped at max_iterations = {self.sweeps}, while {deepest} was still cutting "
             f"{depths.max():.2g} half-widths off its set"
         )
@@ -145,7 +156,7 @@ class Iteration:
         except TooComplexError as error:
             raise LimitError(f"iteration {self.sweeps} stopped at the set of mode {name}: {error}") from None
         cells = [*self.stages[e], after]
-        self._budget.left -= sum(tuning.VERTEX_OVERHEAD + len(cell.vertices) for cell in cells)
+        self._budget.left -= sum(_VERTEX_OVERHEAD + len(cell.vertices) for cell in cells)
         if self._budget.left < 0:
             raise LimitError(
                 f"the iteration stopped at its budget of work, while {edge.original} was being applied; "
@@ -167,16 +178,16 @@ class Iteration:
         zero_margin = self.zero_margin(q, bounds, offsets)
         bounds, offsets = bounds[zero_margin.facets], offsets[zero_margin.facets]
         slack = h[:, None] - H @ zero_margin.equilibria.T
-        spared = np.where(slack > -tuning.TOUCHING, slack.clip(min=0.0) / 2, np.inf)
+        spared = np.where(slack > -TOUCHING, slack.clip(min=0.0) / 2, np.inf)
         # A deep cut that removes one may be another mode's limit, and is made exactly.
-        exact = (depths > tuning.SMALL_CUT) & (slack < -tuning.TOUCHING).any(axis=1)
+        exact = (depths > SMALL_CUT) & (slack < -TOUCHING).any(axis=1)
         extra[:, -1] = np.where(exact, 0.0, np.maximum(extra[:, -1], -spared.min(axis=1, initial=np.inf)))
-        through = np.abs(slack) < tuning.TOUCHING
-        apart = offsets - zero_margin.equilibria @ bounds.T > tuning.TOUCHING
+        through = np.abs(slack) < TOUCHING
+        apart = offsets - zero_margin.equilibria @ bounds.T > TOUCHING
         hinges = through.any(axis=1, keepdims=True) & ~(through @ apart)
         extra[through.any(axis=1), -1] = 0.0
         share = hinges / np.maximum(hinges.sum(axis=1, keepdims=True), 1)
-        extra -= tuning.CUT_ROTATION * overshoot * share @ np.column_stack([bounds, offsets])
+        extra -= _CUT_ROTATION * overshoot * share @ np.column_stack([bounds, offsets])
         # A cut through every equilibrium, such as a limit on the speed after a delay, would lose all but one.
         extra[np.any([finder.always_touched(H, h) for finder in self._finders[q]], axis=0)] = 0.0
         return extra
@@ -190,7 +201,7 @@ class Iteration:
             parts.append((np.pad(source.H, ((0, 0), (0, m))), source.h))
             if not _is_boxed(edge.allowed.H):
                 bounds = np.vstack([np.eye(m, n + m, n), -np.eye(m, n + m, n)])
-                parts.append((bounds, np.full(2 * m, tuning.INPUT_BOUND)))
+                parts.append((bounds, np.full(2 * m, INPUT_BOUND)))
         H, h = map(np.concatenate, zip(*parts, strict=True))
         earlier, self.stages[e] = self.stages[e], []
         for k in range(m):
@@ -213,7 +224,7 @@ class Iteration:
                 here, there = self.model.boxes[edge.source], self.model.boxes[edge.target]
                 now = np.pad(H @ np.linalg.solve(there.axes, here.axes), ((0, 0), (0, B.shape[1])))
                 distance = h - H @ there.coordinates(here.origin)
-                kept = rows - tuning.KEPT_DISTANCE * now, slack - tuning.KEPT_DISTANCE * distance
+                kept = rows - _KEPT_DISTANCE * now, slack - _KEPT_DISTANCE * distance
                 parts.append((kept[0][zero_margin], kept[1][zero_margin]))
         return parts
 
@@ -229,9 +240,9 @@ class Iteration:
 
     def _release_creeping(self, recent: "deque[Array]") -> bool:
         """Drop the margin of transitions that have no slack: they cut it off again in every iteration."""
-        if len(recent) < tuning.CREEPING_SWEEPS:
+        if len(recent) < _CREEPING_SWEEPS:
             return False
-        earlier, later = np.array(recent).reshape(2, tuning.CREEPING_SWEEPS // 2, -1).max(axis=1)
+        earlier, later = np.array(recent).reshape(2, _CREEPING_SWEEPS // 2, -1).max(axis=1)
         steady = (earlier > 0) & (later > 0.999 * earlier)
         creeping = steady & (later < self._creep) & (self._image_margins > 0)
         self._image_margins[creeping] = 0.0

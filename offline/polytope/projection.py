@@ -10,8 +10,15 @@ from scipy.optimize import linprog
 from scipy.spatial import HalfspaceIntersection, QhullError
 
 from ...values import Array, Indices
-from .. import tuning
+from ..model import THINNEST
 
+# Qhull cannot be interrupted, so it is not given a polytope that could have more vertices than this.
+_MOST_VERTICES = 10_000_000
+# A vertex may pass a row by this much without a cut: the accuracy of Qhull.
+_VERTEX_ACCURACY = 1e-11
+# Qhull loses accuracy as its interior point nears a facet. These depths always serve, and never.
+_DEEP_ENOUGH = 1e-2
+_TOO_SHALLOW = 1e-5
 # Bounds the memory of a product of rows and vertices.
 _ENTRIES_AT_ONCE = 2**22
 
@@ -38,9 +45,9 @@ def cell_of(H: Array, h: Array, near: Cell | None = None) -> Cell:
     H, h = _normalized(H, h)
     if H.shape[1] == 1:
         return _interval(H[:, 0], h)
-    if _most_vertices(*H.shape) > tuning.MOST_VERTICES:
+    if _most_vertices(*H.shape) > _MOST_VERTICES:
         raise TooComplexError(
-            f"{len(h)} facets in {H.shape[1]} dimensions could have over {tuning.MOST_VERTICES:,} vertices"
+            f"{len(h)} facets in {H.shape[1]} dimensions could have over {_MOST_VERTICES:,} vertices"
         )
     found = _intersection(np.column_stack([H, -h]), _interior_point(H, h, near))
     kept, rows = np.unique(np.fromiter(chain.from_iterable(found.dual_facets), np.intp), return_inverse=True)
@@ -56,7 +63,7 @@ def cut(cell: Cell, H: Array, h: Array, extra: Array, max_facets: int) -> Cell:
     while True:
         reach, vertex = support(cell.vertices, H)
         depth = reach - h
-        broken = np.flatnonzero(depth > tuning.VERTEX_ACCURACY)
+        broken = np.flatnonzero(depth > _VERTEX_ACCURACY)
         if not len(broken):
             return cell
         broken = broken[np.argsort(-depth[broken], kind="stable")]
@@ -95,7 +102,7 @@ def with_last(cell: Cell, points: Array) -> Array:
     # A row that hardly depends on the coordinate would turn rounding into a wild bound.
     slope, above, below = cell.H[:, -1], cell.H[:, -1] > 1e-8, cell.H[:, -1] < -1e-8
     for piece in np.array_split(points, 1 + len(points) * len(slope) // _ENTRIES_AT_ONCE):
-        slack = cell.h + tuning.VERTEX_ACCURACY - piece @ cell.H[:, :-1].T
+        slack = cell.h + _VERTEX_ACCURACY - piece @ cell.H[:, :-1].T
         low, high = (slack[:, below] / slope[below]).max(axis=1), (slack[:, above] / slope[above]).min(axis=1)
         clearance = np.minimum((high - low) / 2, 1.0)
         lifted.append(np.column_stack([piece, np.clip(0.0, low + clearance, high - clearance)]))
@@ -105,14 +112,14 @@ def with_last(cell: Cell, points: Array) -> Array:
 def _normalized(H: Array, h: Array) -> tuple[Array, Array]:
     norms = np.linalg.norm(H, axis=1)
     kept = norms > 1e-13
-    if (h[~kept] < -tuning.VERTEX_ACCURACY).any():
+    if (h[~kept] < -_VERTEX_ACCURACY).any():
         raise NoInteriorError
     return H[kept] / norms[kept, None], h[kept] / norms[kept]
 
 
 def _interval(signs: Array, h: Array) -> Cell:
     low, high = -h[signs < 0].min(), h[signs > 0].min()
-    if high - low < 2 * tuning.THINNEST:
+    if high - low < 2 * THINNEST:
         raise NoInteriorError
     ends = sparse.csr_array(np.eye(2))
     return Cell(np.array([[1.0], [-1.0]]), np.array([high, -low]), np.array([[high], [low]]), ends)
@@ -122,7 +129,7 @@ def _interior_point(H: Array, h: Array, near: Cell | None) -> Array:
     """Return the middle of the cell `near` if the new rows leave it deep enough, else the deepest point."""
     if near is not None:
         middle = near.vertices.mean(axis=0)
-        needed = np.clip((near.h - near.H @ middle).min() / 4, tuning.TOO_SHALLOW, tuning.DEEP_ENOUGH)
+        needed = np.clip((near.h - near.H @ middle).min() / 4, _TOO_SHALLOW, _DEEP_ENOUGH)
         if (h - H @ middle).min() >= needed:
             return np.asarray(middle)
     cost = np.append(np.zeros(H.shape[1]), -1.0)
@@ -130,7 +137,7 @@ def _interior_point(H: Array, h: Array, near: Cell | None) -> Array:
     answer = linprog(cost, np.column_stack([H, np.ones(len(h))]), h, bounds=(None, None), options=tolerance)
     if answer.x is None:
         raise TooComplexError(f"HiGHS found no point inside it ({answer.message})")
-    if (h - H @ answer.x[:-1]).min() < tuning.THINNEST:
+    if (h - H @ answer.x[:-1]).min() < THINNEST:
         raise NoInteriorError
     return np.asarray(answer.x[:-1])
 

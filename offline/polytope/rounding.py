@@ -14,10 +14,18 @@ from ...sets.invariant import InvariantSets
 from ...sets.laws import VertexLaw
 from ...tolerances import LAW_MARGIN
 from ...values import Array
-from .. import tuning
 from ..model import Node
 from .iteration import Iteration
 from .projection import with_last
+from .zero_margin import TOUCHING
+
+# The slack that outlasts rounding, and how far a vertex's input may move to gain it.
+_SAFE_SLACK = 1e-12
+_MOST_INPUT_SHIFT = 1e-4
+# Another row may give up this share of its margin for that.
+_SHARED_MARGIN = 0.05
+# An input without such slack that is this near to 0 or to a bound is set to that value, which is exact.
+_SNAP_DISTANCE = 5e-8
 
 
 def certified(system: System, iteration: Iteration) -> InvariantSets:
@@ -41,15 +49,15 @@ def _polytope(iteration: Iteration, q: int) -> Polytope:
     zero_margin = iteration.zero_margin(q, cell.H, cell.h)
     alike = [other.safe for other in iteration.model.nodes if other.dimension == len(scale)]
     bounds = np.vstack([split_bounds(Polytope(rows.H, rows.h))[:2] for rows in alike])
-    equilibria = _snapped(node.box.points(zero_margin.equilibria), bounds, tuning.TOUCHING * scale)
+    equilibria = _snapped(node.box.points(zero_margin.equilibria), bounds, TOUCHING * scale)
     for row in np.flatnonzero(zero_margin.facets):
         gaps = np.abs(safe.H - cell.H[row]).sum(axis=1) + np.abs(safe.h - cell.h[row])
-        held = equilibria[cell.h[row] - zero_margin.equilibria @ cell.H[row] < tuning.TOUCHING]
-        if gaps.min() < tuning.TOUCHING:
+        held = equilibria[cell.h[row] - zero_margin.equilibria @ cell.H[row] < TOUCHING]
+        if gaps.min() < TOUCHING:
             H[row], h[row] = node.safe.H[gaps.argmin()], node.safe.h[gaps.argmin()]
         elif len(held):
             # With a coefficient of 1 on the largest term, the product at the equilibrium is often exact.
-            H[row] *= np.abs(cell.H[row]) > tuning.SAFE_SLACK
+            H[row] *= np.abs(cell.H[row]) > _SAFE_SLACK
             terms = np.abs(H[row] * held).max(axis=0)
             H[row] /= abs(H[row, terms.argmax()]) if terms.any() else 1.0
             h[row] = (held @ H[row]).min() - (np.count_nonzero(terms) > 1) * 4 * np.spacing(terms.sum())
@@ -77,20 +85,20 @@ def _law(iteration: Iteration, e: int, vertices: Array) -> VertexLaw:
     for stage in reversed(iteration.stages[e]):
         pairs = with_last(stage, pairs)
     H, h = _conditions(iteration, e)
-    steerable = np.abs(H[:, n:]).sum(axis=1) > tuning.SAFE_SLACK
+    steerable = np.abs(H[:, n:]).sum(axis=1) > _SAFE_SLACK
     H, h, forced = H[steerable], h[steerable], np.zeros(len(pairs), dtype=bool)
     for index, pair in enumerate(pairs):
         slack = h - H @ pair
-        if slack.min(initial=np.inf) < 2 * tuning.SAFE_SLACK:
-            near, reach = slack < 10 * tuning.MOST_INPUT_SHIFT, tuning.MOST_INPUT_SHIFT / tuning.SAFE_SLACK
-            slack = np.where(slack > LAW_MARGIN / 2, tuning.SHARED_MARGIN * slack, slack) / tuning.SAFE_SLACK
+        if slack.min(initial=np.inf) < 2 * _SAFE_SLACK:
+            near, reach = slack < 10 * _MOST_INPUT_SHIFT, _MOST_INPUT_SHIFT / _SAFE_SLACK
+            slack = np.where(slack > LAW_MARGIN / 2, _SHARED_MARGIN * slack, slack) / _SAFE_SLACK
             # Every row is eased a little, so that rounding cannot make this infeasible.
             found = point_of_most_slack(H[near, n:], slack[near] + 0.01, int(near.sum()), reach)
             forced[index] = found is None or found[1].min() < 0.5
-            pair[n:] += 0.0 if found is None else tuning.SAFE_SLACK * found[0]
+            pair[n:] += 0.0 if found is None else _SAFE_SLACK * found[0]
     frame = edge.inputs.compose(local.inputs)
     inputs, limits = frame.points(pairs[:, n:]), np.array(split_bounds(edge.original.input)[:2])
-    inputs[forced] = _snapped(inputs[forced], limits, tuning.SNAP_DISTANCE * np.abs(frame.axes).sum(axis=1))
+    inputs[forced] = _snapped(inputs[forced], limits, _SNAP_DISTANCE * np.abs(frame.axes).sum(axis=1))
     return VertexLaw(vertices, np.clip(inputs, *limits))
 
 

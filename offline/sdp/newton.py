@@ -12,24 +12,37 @@ from typing import NamedTuple
 import numpy as np
 
 from ...values import Array
-from .. import progress, tuning
+from .. import progress
 from .cones import cones_of
 from .program import MaxDetProgram
 from .schur import SchurComplement
+
+# The Newton method has jammed after this many steps, or after so many in a row below the given length.
+_NEWTON_STEPS = 80
+_NEWTON_SHORT_STEPS = 5
+_NEWTON_SHORT_STEP = 0.02
+# It stops at these residuals, which are far below the margins,
+_FEASIBLE = 1e-10
+_OPTIMAL = 1e-6
+# and a jammed iterate within these is still worth measuring.
+_NEARLY_FEASIBLE = 1e-5
+_NEARLY_OPTIMAL = 1e-3
+# How far inside the cones to start. Close is quicker, but jams where the multipliers turn out large.
+_START_DEPTHS = (1.0, 100.0)
 
 
 def solve_with_newton(program: MaxDetProgram) -> Array | None:
     """Return the nearly feasible iterate that came closest to optimal, or None if there was none."""
     state = _Iterate(program)
     answer, distance = None, np.inf
-    for depth in tuning.START_DEPTHS:
+    for depth in _START_DEPTHS:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for _ in state.iterations(depth):
-                closer = state.suboptimality < max(distance, tuning.NEARLY_OPTIMAL)
-                if closer and state.infeasibility < tuning.NEARLY_FEASIBLE:
+                closer = state.suboptimality < max(distance, _NEARLY_OPTIMAL)
+                if closer and state.infeasibility < _NEARLY_FEASIBLE:
                     answer, distance = state.x, state.suboptimality
                 progress.count_round(rounds=0)
-        if distance < tuning.NEARLY_OPTIMAL:
+        if distance < _NEARLY_OPTIMAL:
             break
     return answer
 
@@ -63,13 +76,13 @@ class _Iterate:
         self._s = [b.identity * size * depth for b, size in zip(self._cones, self._sizes, strict=True)]
         self._z = [b.identity / size * dual_scale for b, size in zip(self._cones, self._sizes, strict=True)]
         short_steps = 0
-        for _ in range(tuning.NEWTON_STEPS):
+        for _ in range(_NEWTON_STEPS):
             self._update_residuals()
             yield
-            if self.infeasibility < tuning.FEASIBLE and self.suboptimality < tuning.OPTIMAL:
+            if self.infeasibility < _FEASIBLE and self.suboptimality < _OPTIMAL:
                 return
-            short_steps = short_steps + 1 if self._predictor_corrector() < tuning.NEWTON_SHORT_STEP else 0
-            if short_steps == tuning.NEWTON_SHORT_STEPS or not np.isfinite(self.x).all():
+            short_steps = short_steps + 1 if self._predictor_corrector() < _NEWTON_SHORT_STEP else 0
+            if short_steps == _NEWTON_SHORT_STEPS or not np.isfinite(self.x).all():
                 return
 
     def _update_residuals(self) -> None:

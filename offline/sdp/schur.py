@@ -9,9 +9,10 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import SuperLU, splu
 
 from ...values import Array, Indices
-from .. import tuning
 from .cones import Cones
 
+# Tried in turn. An input that does nothing makes the Schur complement singular, and so does rounding.
+_DIAGONAL_SHIFTS = (1e-15, 1e-13, 1e-11, 1e-8)
 # Small enough to stay in cache.
 _ENTRIES_AT_ONCE = 2**17
 
@@ -52,7 +53,7 @@ class SchurComplement:
         for index, (batch, part) in enumerate(self._parts):
             slots = self._places(batch, part) if self._dense else self._slots[index]
             np.add.at(entries, slots, batch.hessians(part).ravel())
-        for shift in tuning.DIAGONAL_SHIFTS:
+        for shift in _DIAGONAL_SHIFTS:
             try:
                 return (self._cholesky if self._dense else self._sparse_lu)(entries, shift)
             except (np.linalg.LinAlgError, RuntimeError):

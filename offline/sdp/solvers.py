@@ -6,9 +6,12 @@ from importlib.util import find_spec
 from ...errors import InputError
 from ...tolerances import LAW_MARGIN
 from ...values import Array
-from .. import progress, tuning
+from .. import progress
 from .newton import solve_with_newton
 from .program import MaxDetProgram
+
+# Clarabel factorises a dense block of order^4 / 4 entries for each matrix inequality. SCS takes larger ones.
+_MOST_ENTRIES_FOR_CLARABEL = 5e6
 
 
 class SolverChoice:
@@ -33,7 +36,7 @@ class SolverChoice:
             return (self._name,)
         # The Newton method's answers follow a change of units far more closely than Clarabel's do.
         entries = sum(matrix.shape[0] ** 4 / 4 for matrix in program.semidefinite)
-        return ("newton", "clarabel" if entries <= tuning.MOST_ENTRIES_FOR_CLARABEL else "scs")
+        return ("newton", "clarabel" if entries <= _MOST_ENTRIES_FOR_CLARABEL else "scs")
 
     def answers(self, program: MaxDetProgram, persist: bool = True) -> Iterator[Array]:
         """Yield the solvers' answers in turn, unchecked. Without `persist` only the best solver is asked."""

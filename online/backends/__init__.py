@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any, Protocol
 
 from ...errors import InputError
-from .. import tuning
 from ..reference.program import ConicProgram
 from ..result import Outcome
+
+# A new back end is tried for this many seconds, which is enough to show that it accepts the problem.
+_TRIAL_SECONDS = 1e-6
 
 __all__: list[str] = []
 
@@ -36,7 +38,7 @@ def tried_backend(factory: BackendFactory, program: ConicProgram) -> Backend:
     )
     try:
         backend = factory(program)
-        backend.solve(tuning.TRIAL_SECONDS)
+        backend.solve(_TRIAL_SECONDS)
         backend.reset()
     except InputError:
         raise

@@ -14,12 +14,15 @@ from ...model.schedule import disturbance_count
 from ...model.system import Edge, System
 from ...model.tables import first_difference
 from ...values import Array
-from .. import tuning
 from ..design import Design
 from ..tables.space import padded
 from . import syntax as c
 from .example_schedule import schedule_function
 
+# Its steps where the problem has no scenario.
+_DEFAULT_EXAMPLE_STEPS = 50
+# Its most steps, since their signals are written out in the source.
+_MOST_EXAMPLE_STEPS = 1000
 # The strings mark the entries of w that are known: of this step, and of the later ones.
 _FORECAST = """
         static double forecast[{steps} * DISTURBANCES];
@@ -40,7 +43,7 @@ def example_text(
 ) -> dict[str, object]:
     """Return what the example's template needs. `constants` holds the C names of the modes and signals."""
     system, scenario = design.system, example_scenario(example, design)
-    steps, sensed = min(scenario.steps, tuning.MOST_EXAMPLE_STEPS), system.sensors is not None
+    steps, sensed = min(scenario.steps, _MOST_EXAMPLE_STEPS), system.sensors is not None
     schedule = scenario.path(system, steps + design.tables.sizes.preview - 1)
     plant = _plant(example, system)
     forecast = (
@@ -95,7 +98,7 @@ def example_scenario(example: Problem | None, design: Design) -> Scenario:
             return example.scenario
     first = design.tables.modes[0]
     start = (first.shift + first.scale * first.center)[: first.dimension]
-    table = {"start": start, "duration": tuning.DEFAULT_EXAMPLE_STEPS * design.system.dt}
+    table = {"start": start, "duration": _DEFAULT_EXAMPLE_STEPS * design.system.dt}
     if (design.space.previous >= 0).any():
         edge = design.tables.edges[first.nominal]
         table["previous_input"] = np.clip(edge.shift + edge.scale * edge.steady, edge.least, edge.greatest)[

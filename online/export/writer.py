@@ -13,9 +13,9 @@ from ...model.problem import Problem
 from ...schema import Sizes
 from ..controller import Controller, SafetyFilter
 from ..design import Design
+from ..native import MAX_ITERATIONS
 from ..result import Outcome, Status
 from ..tables.workspace import CORE, SINGLE_32_BIT, SINGLE_64_BIT, checked_workspace_bytes, is_dual_only
-from ..tuning import MAX_ITERATIONS
 from . import syntax as c
 from .constants import tables_text
 from .example import example_scenario, example_text

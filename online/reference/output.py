@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...values import Array
-from .. import tuning
+from ..export.single.plans import SATURATED_SHARE
 from .attempt import StepAttempt
 from .rollout import make_admissible, stages_of
 
@@ -31,7 +31,7 @@ def physical_input(
     previous = tables.previous_state.astype(int)
     chosen, before = edge.shift + edge.scale * u, state[previous]
     # A saturated input is the very bound.
-    rounding = tuning.SATURATED_SHARE * tables.check_slack * edge.scale
+    rounding = SATURATED_SHARE * tables.check_slack * edge.scale
     for bound in (edge.least, edge.greatest):
         chosen = np.where(np.abs(chosen - bound) < rounding, bound, chosen)
     if unchanged is not None:

@@ -19,7 +19,6 @@ from ...schema import (
 )
 from ...sets.invariant import InvariantSets
 from ...values import Array
-from .. import tuning
 from .backup import BackupTables, check_shared_dynamics
 from .cost import CostTerms, bias_gain, load_finder, remembered_inputs
 from .model_tube import mismatch
@@ -31,6 +30,9 @@ from .space import PlanSpace, padded, scaled
 from .steering import costs_to_go, lqr_gain, stage_hessian, state_weight
 from .terminal_step import with_terminal_step
 from .tube import TubeTables
+
+# The weight of the inputs, against 1 on the states. It is small, since getting back matters more than effort.
+_STEERING_EFFORT = 0.1
 
 
 class TableBuilder:
@@ -70,7 +72,7 @@ class TableBuilder:
             [self._steps[edge] for edge in nominal],
             following,
             state_weight(self._rays),
-            tuning.STEERING_EFFORT,
+            _STEERING_EFFORT,
         )
 
     def tables(self, cost: CostTable, steady_maps: list[Array]) -> Tables:
@@ -82,7 +84,7 @@ class TableBuilder:
         if self._reachable and isinstance(self.safety, WithSets):
             backup = BackupTables(space, self.safety, self._reachable)
             (modes, edges), self.backup_ends = backup.extended(modes, edges), backup.ends
-        hessian = stage_hessian(state_weight(self._rays), tuning.STEERING_EFFORT, space.m)
+        hessian = stage_hessian(state_weight(self._rays), _STEERING_EFFORT, space.m)
         tables = Tables(
             sizes=self._sizes(modes, edges, len(cost.weights.terminal)),
             modes=tuple(modes),
@@ -166,7 +168,7 @@ class TableBuilder:
     def _mode(self, name: str, first_edge: int, steady_maps: list[Array]) -> ModeTable:
         space, index = self._space, self._space.mode_index[name]
         box, rows = space.safe_set(name)
-        hessian = stage_hessian(self._steering[index], tuning.STEERING_EFFORT, space.m)
+        hessian = stage_hessian(self._steering[index], _STEERING_EFFORT, space.m)
         return ModeTable(
             dimension=space.plant.user.modes[name].state.dimension,
             nominal=self._nominal[index],
@@ -231,7 +233,7 @@ class TableBuilder:
             load_finder=load_finder(space, edge),
             observer_limits=observer_limits(space, edge),
             view=self._terms.view(edge.source, edge),
-            steering=lqr_gain(step.matrix, self._steering[target], tuning.STEERING_EFFORT),
+            steering=lqr_gain(step.matrix, self._steering[target], _STEERING_EFFORT),
             steady=steady,
             inner=inner,
         )

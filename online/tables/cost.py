@@ -13,8 +13,25 @@ from ...model.cost import Cost
 from ...model.system import Edge, edge_of
 from ...schema import CostTable, CostView, Weights
 from ...values import Array, Indices
-from .. import tuning
+from .sliding import PSEUDO_INVERSE_CUTOFF
 from .space import PlanSpace, padded
+
+# The share of each new reading in the estimate of a steady disturbance: it settles in some 20 steps.
+_LEARNING_RATE = 0.2
+# An error of which the sensors see a smaller share is not inferred, since that would amplify their noise.
+_LEAST_OBSERVED_SHARE = 0.02
+# Where the direct Riccati solver fails, this many rounds of the recursion mostly converge,
+_QUICK_RICCATI_ROUNDS = 300
+# to this relative change.
+_QUICK_RICCATI_TOLERANCE = 1e-12
+# With inputs to spare it converges only as 1 / rounds, so as a last resort it gets this many,
+_LONG_RICCATI_ROUNDS = 20_000
+# and settles for this change.
+_LONG_RICCATI_TOLERANCE = 1e-8
+# This weight on everything makes the equation regular, and hardly changes its solution.
+_RICCATI_REGULARISATION = 1e-12
+# Near the unit circle the direct solver may return what is no solution. A larger relative residual shows it.
+_RICCATI_RESIDUAL = 1e-6
 
 
 class CostTerms:
@@ -61,7 +78,7 @@ class CostTerms:
             masks,
             self.weights(cost),
             self._offset_free,
-            tuning.LEARNING_RATE,
+            _LEARNING_RATE,
             terminal_follows,
         )
 
@@ -201,7 +218,7 @@ def bias_gain(space: PlanSpace, edge: Edge) -> Array:
     errors = orth(
         np.linalg.lstsq(np.eye(n) - A @ kept, space.plant_disturbance(edge).T[:n] / scale[:, None])[0]
     )
-    explained = errors @ pinv(C @ errors, atol=tuning.LEAST_OBSERVED_SHARE)
+    explained = errors @ pinv(C @ errors, atol=_LEAST_OBSERVED_SHARE)
     before = explained + pinv(C) @ (np.eye(len(C)) - C @ explained)
     return padded((kept @ before).T * scale / sizes, len(C), space.n)
 
@@ -218,7 +235,7 @@ def load_finder(space: PlanSpace, edge: Edge) -> Array:
         correction = padded(observer.gain(edge) @ observer.C, n, n) * similar
         A = padded(edge.A, n, n) * similar
         drifts = correction @ np.linalg.lstsq(np.eye(n) - A + A @ correction, drifts)[0]
-    return np.asarray(np.linalg.pinv(drifts, tuning.PSEUDO_INVERSE_CUTOFF) / scale)
+    return np.asarray(np.linalg.pinv(drifts, PSEUDO_INVERSE_CUTOFF) / scale)
 
 
 def remembered_inputs(space: PlanSpace) -> Indices:
@@ -240,9 +257,9 @@ def _riccati(step: Array, stage: Array) -> Array:
     stage = stage / size
     attempts = (
         partial(_directly, step, stage),
-        partial(_by_recursion, step, stage, tuning.QUICK_RICCATI_ROUNDS, tuning.QUICK_RICCATI_TOLERANCE),
-        partial(_directly, step, stage + tuning.RICCATI_REGULARISATION * np.eye(len(stage))),
-        partial(_by_recursion, step, stage, tuning.LONG_RICCATI_ROUNDS, tuning.LONG_RICCATI_TOLERANCE),
+        partial(_by_recursion, step, stage, _QUICK_RICCATI_ROUNDS, _QUICK_RICCATI_TOLERANCE),
+        partial(_directly, step, stage + _RICCATI_REGULARISATION * np.eye(len(stage))),
+        partial(_by_recursion, step, stage, _LONG_RICCATI_ROUNDS, _LONG_RICCATI_TOLERANCE),
     )
     for attempt in attempts:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ValueError):
@@ -257,9 +274,7 @@ def _directly(step: Array, stage: Array) -> Array:
     n = len(step)
     P = solve_discrete_are(step[:, :n], step[:, n:], stage[:n, :n], stage[n:, n:], s=stage[:n, n:])
     # Near the unit circle the solver may return what is no solution.
-    if not np.abs(_one_step_more(step, stage, P) - P).max() <= tuning.RICCATI_RESIDUAL * max(
-        np.abs(P).max(), 1
-    ):
+    if not np.abs(_one_step_more(step, stage, P) - P).max() <= _RICCATI_RESIDUAL * max(np.abs(P).max(), 1):
         raise np.linalg.LinAlgError
     return np.asarray(P)
 

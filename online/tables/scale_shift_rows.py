@@ -9,10 +9,11 @@ import numpy as np
 
 from ...tolerances import CHECK_SLACK, STATE_TOLERANCE
 from ...values import Array, Indices
-from .. import tuning
 from .equilibria import CommonEquilibria
-from .tolerance import Tolerance
+from .tolerance import SMALLEST_SCALE, Tolerance
 
+# A larger one would cost precision.
+_LARGEST_SCALE = 1e3
 # How far the check may pass a row that was dropped: a tenth of the tolerance on a limit.
 _DROPPED_EXCESS = STATE_TOLERANCE / 10
 
@@ -47,11 +48,9 @@ def complete_rows(
     # The proof has no tolerance on these rows, so they spare what may pass, and as much again for rounding.
     spared = 2 * _DROPPED_EXCESS
     if growth.any():
-        least = max(
-            tuning.SMALLEST_SCALE, 1 / tolerance.enlargement, budget and equilibria.offset_error / budget
-        )
+        least = max(SMALLEST_SCALE, 1 / tolerance.enlargement, budget and equilibria.offset_error / budget)
         # With no margin a set may have a slack, which must not grow.
-        own += [(-growth, 1 - least - spared), (growth, tuning.LARGEST_SCALE - 1 if budget else 0.0)]
+        own += [(-growth, 1 - least - spared), (growth, _LARGEST_SCALE - 1 if budget else 0.0)]
     inexact = np.flatnonzero(equilibria.direction_errors)
     for j in inexact:
         # Each inexact shift has an equal share of its half: slope * |shift| <= a.
@@ -87,7 +86,7 @@ def _undominated(rows: ScaleShiftRows) -> ScaleShiftRows:
 
     def at_both_ends(excess: Array | float) -> Array:
         limit = rows.limit + excess * rows.tolerance_unit
-        return np.array([(limit + end * growths) / lengths for end in (1, -tuning.LARGEST_SCALE)])
+        return np.array([(limit + end * growths) / lengths for end in (1, -_LARGEST_SCALE)])
 
     # Rows on the size alone are ranked with the slack. Otherwise a set that shrinks toward a point on a limit
     # would be held by that limit's row, which is only rounding.

@@ -20,13 +20,21 @@ from ...model.system import Edge
 from ...schema import Rows, Slide
 from ...tolerances import MARGINAL_SLACK, RANK_TOLERANCE, ROUNDED_EQUILIBRIUM
 from ...values import Array, Indices
-from .. import tuning
 from .equilibria import CommonEquilibria, EquilibriumEquations, in_radii, no_equilibria
 from .kinds import ScaledSets
 from .moving_limits import outlines
 from .scale_shift_rows import ScaleShiftRows, complete_rows, joined
 from .space import PlanSpace, inverse, padded, stacked
 from .tolerance import LEAST_MARGIN, distinct_cases, tolerance_of
+
+# A pseudo-inverse takes singular values below this share of the largest as rounding.
+PSEUDO_INVERSE_CUTOFF = 1e-9
+# A share too small to be worth having: of shrinking, of the distance to a limit, or of the laws' margin.
+_WORTHWHILE_SHARE = 1e-3
+# A set that fits at this scale can shrink to a point, as far as a plan can tell.
+_VANISHED_SCALE = 1e-2
+# Beyond this many unknowns, the equilibria take too long to find.
+_MOST_EQUILIBRIUM_UNKNOWNS = 600
 
 
 class _Future(NamedTuple):
@@ -71,14 +79,14 @@ class Sliding:
         self.tolerance = tolerance_of(sets)
         # Sets with no margin touch their limits, and gain from shrinking only if they must fit others.
         may_shrink = self.tolerance.margin > 0 or space.slacks > 0 or space.has_backup
-        self._shrinks = may_shrink and self.tolerance.enlargement > 1 + tuning.WORTHWHILE_SHARE
+        self._shrinks = may_shrink and self.tolerance.enlargement > 1 + _WORTHWHILE_SHARE
         self._origin = self._physical_center(next(iter(space.states)))
         leaving = {edge.source: edge for edge in space.edges}
         self._of_inputs = {edge: self._use(edge, input_limits(space, edge)) for edge in space.edges}
         self._of_states = {mode: self._use(edge, space.safe_rows(mode)) for mode, edge in leaving.items()}
 
         classes = _input_classes(space)
-        allowed &= space.n + space.m * (max(classes.values()) + 1) <= tuning.MOST_EQUILIBRIUM_UNKNOWNS
+        allowed &= space.n + space.m * (max(classes.values()) + 1) <= _MOST_EQUILIBRIUM_UNKNOWNS
         self._allowed = allowed
         self.classes = classes if allowed else dict.fromkeys(classes, 0)
         self._width = 1 + space.n + space.m * (max(self.classes.values()) + 1)
@@ -156,7 +164,7 @@ class Sliding:
         for future, moves, _ in self._found:
             matrix, limit, _ = self._limits(future, moves)
             bounds = [
-                (tuning.VANISHED_SCALE - 1, tuning.VANISHED_SCALE - 1),
+                (_VANISHED_SCALE - 1, _VANISHED_SCALE - 1),
                 *[(None, None)] * (len(moves) - 1),
             ]
             if not moves[0].any() or linprog(np.zeros(len(moves)), matrix, limit, bounds=bounds).status:
@@ -234,7 +242,7 @@ class Sliding:
         """Return the physical rows on a move that sets which cannot shrink touch from both sides."""
         space, touched = self.sets.space, [np.zeros((0, self._width))]
         for edge, rows, _, margin, _ in () if self._shrinks else self._uses(future):
-            near = rows.matrix[margin < tuning.WORTHWHILE_SHARE] * inverse(space.stage(edge).scale)
+            near = rows.matrix[margin < _WORTHWHILE_SHARE] * inverse(space.stage(edge).scale)
             on_move = np.zeros((len(near), self._width))
             on_move[:, 1 : 1 + space.n], on_move[:, self._equilibrium_input(edge)] = np.hsplit(
                 near, [space.n]
@@ -253,7 +261,7 @@ class Sliding:
         rays, pivots = _independent(self._rays)
         held = np.vstack([self._touched_from_both_sides(future)[:, 1:], np.eye(self._width - 1)[pivots]])
         equilibria = equations.solve(held, metric) if allowed else no_equilibria(self._width - 1)
-        affordable = self.tolerance.margin * tuning.WORTHWHILE_SHARE
+        affordable = self.tolerance.margin * _WORTHWHILE_SHARE
         kept = np.flatnonzero(equilibria.direction_errors <= affordable)[: space.n + 2 * space.m]
         equilibria = equilibria._replace(
             directions=np.vstack([in_radii(rays, metric), equilibria.directions[kept]]),
@@ -287,7 +295,7 @@ class Sliding:
 
     def _guess(self, moves: Array, mode: str) -> Array:
         motion, gauge = self.center_motion(mode, moves), self.sets.gauges[mode]
-        nearest = np.linalg.pinv(gauge @ motion[:, 1:], tuning.PSEUDO_INVERSE_CUTOFF) @ gauge
+        nearest = np.linalg.pinv(gauge @ motion[:, 1:], PSEUDO_INVERSE_CUTOFF) @ gauge
         equilibrium = self.sets.centers[mode] - motion[:, 0]
         return np.pad(np.vstack([nearest.T, -nearest @ equilibrium]), ((0, 0), (1, 0)))
 

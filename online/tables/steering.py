@@ -7,7 +7,11 @@ from scipy.linalg import block_diag
 
 from ...schema import Map
 from ...values import Array
-from .. import tuning
+
+# Rounds of its Riccati recursion. The gain need only be stabilising, not optimal.
+_STEERING_RICCATI_ROUNDS = 60
+# Its cost-to-go is capped here, since that of a plant which cannot be stabilised would overflow.
+_LARGEST_COST_TO_GO = 1e6
 
 
 def lqr_gain(step: Array, cost_to_go: Array, effort: float) -> Array:
@@ -30,13 +34,13 @@ def costs_to_go(nominal: Sequence[Map], following: Sequence[int], weight: Array,
     steps = np.array([step.matrix for step in nominal])
     n = steps.shape[1]
     P = np.tile(weight, (len(steps), 1, 1))
-    for _ in range(tuning.STEERING_RICCATI_ROUNDS):
+    for _ in range(_STEERING_RICCATI_ROUNDS):
         K = lqr_gain(steps, P[following], effort)
         closed = steps[:, :, :n] + steps[:, :, n:] @ K
         P = weight + effort * K.mT @ K + closed.mT @ P[following] @ closed
         # A plant that cannot be stabilised would overflow.
         P /= np.maximum(
-            np.abs(P).max(axis=(1, 2), keepdims=True) / (tuning.LARGEST_COST_TO_GO * max(effort, 1.0)), 1.0
+            np.abs(P).max(axis=(1, 2), keepdims=True) / (_LARGEST_COST_TO_GO * max(effort, 1.0)), 1.0
         )
     return np.asarray((P + P.mT) / 2)
 

@@ -7,9 +7,17 @@ from itertools import takewhile
 import numpy as np
 
 from ...schema import Tables
-from .. import tuning
 from ..reference.tube import PathTube, feedback_along
 from .steering import costs_to_go, stage_hessian, state_weight
+
+# The tube may take this share of a set or of a limit's half-width, which leaves the plan some freedom.
+_MOST_TUBE_SHARE = 0.9
+# The paths that are sampled of each kind. Another path that is worse only makes the sets bind earlier.
+_MOST_SAMPLED_PATHS = 8
+# The chance of a random transition at each step of a sampled path.
+_SAMPLED_SWITCH_RATE = 0.2
+# Where the laws have no one gain, the tube's feedback is the regulator with the best of these input weights.
+_PATH_FEEDBACK_EFFORTS = (0.1, 1.0, 10.0, 100.0, 1e3)
 
 
 def with_terminal_step(tables: Tables, *, robust: bool) -> Tables:
@@ -23,7 +31,7 @@ def with_terminal_step(tables: Tables, *, robust: bool) -> Tables:
         depth = 1
     else:
         choices = (
-            [_with_regulator(tables, effort) for effort in tuning.PATH_FEEDBACK_EFFORTS]
+            [_with_regulator(tables, effort) for effort in _PATH_FEEDBACK_EFFORTS]
             if sizes.path_feedback
             else [tables]
         )
@@ -57,7 +65,7 @@ def _backup_step(tables: Tables) -> int:
     )
     path = (loop,) * sizes.stages
     shares = _shares_taken(tables, path[: sizes.side - 1], path)
-    return max(len(list(takewhile(lambda share: share <= tuning.MOST_TUBE_SHARE, shares))), sizes.preview + 1)
+    return max(len(list(takewhile(lambda share: share <= _MOST_TUBE_SHARE, shares))), sizes.preview + 1)
 
 
 def _with_regulator(tables: Tables, effort: float) -> Tables:
@@ -79,7 +87,7 @@ def _latest_terminal_step(tables: Tables) -> tuple[int, float]:
     depth, worst = tables.sizes.preview, 0.0
     for path in _typical_paths(tables):
         for k, taken in enumerate(_shares_taken(tables, path[:depth], path)):
-            if k and taken > tuning.MOST_TUBE_SHARE:
+            if k and taken > _MOST_TUBE_SHARE:
                 depth = k
                 break
             worst = max(worst, taken)
@@ -93,11 +101,11 @@ def _typical_paths(tables: Tables) -> list[tuple[int, ...]]:
     for index, edge in enumerate(edge for edge in tables.edges if edge.signal >= 0):
         leaving[edge.source].append(index)
     paths = [(index,) * horizon for index, edge in enumerate(tables.edges) if edge.source == edge.target]
-    paths = paths[: tuning.MOST_SAMPLED_PATHS]
-    for number in range(2 * tuning.MOST_SAMPLED_PATHS):
-        mode, path = number // 2 * len(leaving) // tuning.MOST_SAMPLED_PATHS, []
+    paths = paths[:_MOST_SAMPLED_PATHS]
+    for number in range(2 * _MOST_SAMPLED_PATHS):
+        mode, path = number // 2 * len(leaving) // _MOST_SAMPLED_PATHS, []
         for _ in range(horizon):
-            switches = number % 2 and generator.random() < tuning.SAMPLED_SWITCH_RATE
+            switches = number % 2 and generator.random() < _SAMPLED_SWITCH_RATE
             path.append(int(generator.choice(leaving[mode])) if switches else tables.modes[mode].nominal)
             mode = tables.edges[path[-1]].target
         paths.append(tuple(path))

@@ -7,9 +7,12 @@ import numpy as np
 from ...model.system import Edge
 from ...schema import Map
 from ...tolerances import LAW_MARGIN
-from .. import tuning
 from .kinds import ScaledSets
 
+# A smaller scale would bring the plan near the apex of its cone.
+SMALLEST_SCALE = 1e-5
+# These find how far the disturbance's box may grow, to a thousandth.
+_ENLARGEMENT_BISECTIONS = 14
 # Less margin than this may be an error of its measurement.
 LEAST_MARGIN = 1e-9
 
@@ -26,7 +29,7 @@ def tolerance_of(sets: ScaledSets) -> Tolerance:
     spare = spare_of(sets)
     if spare < LEAST_MARGIN:
         return Tolerance(0.0, 1.0 if disturbed else np.inf)
-    margin, enlargement = min(spare, LAW_MARGIN) / 2, 1 / tuning.SMALLEST_SCALE
+    margin, enlargement = min(spare, LAW_MARGIN) / 2, 1 / SMALLEST_SCALE
     for edge, step in cases:
         if disturbed and step.disturbance.any():
             enlargement = _largest_enlargement(sets, edge, step, 1 - margin, enlargement)
@@ -55,7 +58,7 @@ def _largest_enlargement(sets: ScaledSets, edge: Edge, step: Map, radius: float,
     if sets.image_radius(edge, step, most) <= radius:
         return most
     holds, fails = 1.0, most
-    for _ in range(tuning.ENLARGEMENT_BISECTIONS):
+    for _ in range(_ENLARGEMENT_BISECTIONS):
         trial = float(np.sqrt(holds * fails))
         holds, fails = (trial, fails) if sets.image_radius(edge, step, trial) <= radius else (holds, trial)
     return holds

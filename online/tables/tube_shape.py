@@ -11,10 +11,19 @@ from scipy.optimize import minimize
 from ...model.system import Edge
 from ...schema import Map
 from ...values import Array
-from .. import tuning
 from .kinds import ScaledSets
 from .space import inverse, padded
 
+# The decay rates of the regulators that are tried. A faster one shrinks the tube, and takes more input.
+_MODEL_TUBE_RATES = (1.0, 0.97, 0.93, 0.88, 0.8, 0.65)
+# Their weights on the inputs, against 1 on the states.
+_MODEL_TUBE_EFFORTS = (0.03, 0.3, 3.0, 30.0, 300.0)
+# The shape is made for a tube this many steps long, so that it serves any horizon.
+_MODEL_TUBE_STEPS = 20
+# The best is then tuned by finite differences, which is too slow for more parameters than this,
+_MOST_TUNED_PARAMETERS = 40
+# or for more iterations.
+_MODEL_TUBE_ITERATIONS = 60
 # The proof inverts each ball, and the inverse of one with a worse condition is too inexact for that.
 _WORST_CONDITION = 1e8
 
@@ -70,7 +79,7 @@ class _MarginTaken:
             + norm(errors @ self._pairs[edge], axis=(1, 2)).max()
         )
         mismatch_size += norm(offsets - offsets[0], axis=1).max()
-        radius = (mismatch_size + 1e-12) * np.sum(min(rate, 2.0) ** np.arange(tuning.MODEL_TUBE_STEPS))
+        radius = (mismatch_size + 1e-12) * np.sum(min(rate, 2.0) ** np.arange(_MODEL_TUBE_STEPS))
         taken = norm(self._sets.gauges[edge.target] @ there, axis=1).max() + norm(inputs, axis=1).max()
         return float(radius * taken)
 
@@ -101,14 +110,14 @@ class _CommonBall:
         plants = list(map(self._nominal_plant, self._samples))
         designs = [
             d
-            for rate in tuning.MODEL_TUBE_RATES
-            for effort in tuning.MODEL_TUBE_EFFORTS
+            for rate in _MODEL_TUBE_RATES
+            for effort in _MODEL_TUBE_EFFORTS
             if (d := _regulated(plants, rate, effort))
         ]
         if not designs:
             return []
         best = min(designs, key=self._taken_on_samples)
-        small = len(best.ball) * (len(best.ball) + 1) / 2 + best.gains.size <= tuning.MOST_TUNED_PARAMETERS
+        small = len(best.ball) * (len(best.ball) + 1) / 2 + best.gains.size <= _MOST_TUNED_PARAMETERS
         return [
             self._shape(design, self._space.edges)
             for design in ([best, self._tuned(best)] if small else [best])
@@ -152,7 +161,7 @@ class _CommonBall:
 
         start = np.zeros(len(lower[0]) + design.gains.size)
         return changed(
-            minimize(objective, start, method="BFGS", options={"maxiter": tuning.MODEL_TUBE_ITERATIONS}).x
+            minimize(objective, start, method="BFGS", options={"maxiter": _MODEL_TUBE_ITERATIONS}).x
         )
 
 

@@ -6,15 +6,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import tuning
-from ..geometry.cycles import CyclePlant, Slabs, cycle_plant, cycles_of, distinct, limits_of
+from ..geometry.cycles import SAMPLING_NOISE, CyclePlant, Slabs, cycle_plant, cycles_of, distinct, limits_of
 from ..geometry.equilibria import equilibrium_matrix, nearest_solution
 from ..geometry.polyhedra import Mask
-from ..geometry.travel import UnitPlant, manoeuvre, travels
-from ..geometry.tuning import FAR
+from ..geometry.travel import SHORTEST_TRAVEL, UnitPlant, manoeuvre, travels
 from ..model.system import Edge, System, edges_of
 from ..tolerances import RANK_TOLERANCE
 from ..values import Array
+
+# 2**this times as long shows the speed that a state reaches when its own has no limit.
+_LONG_TRAVEL = 6
+# A state that must go this many times further than it has to reach its limit is not waited for.
+_MOST_TRAVEL_RATIO = 100.0
+# A plant with more samples in a time constant is measured as if it had so many, whatever the sampling rate.
+_MOST_SAMPLES = 64
+# Per step. A slower change is taken for none, and gives no time constant.
+_LEAST_RATE = 1e-8
+# The estimate of travel makes a state that is already at full speed seem to gain about this much.
+_SPEEDUP_EXCESS = 2.5
+# A bound this many travels away, or this many times the input that crosses the states' range, is no bound.
+FAR = 1e3
+# A state without a bound has this scale, which leaves space to speed up and to brake.
+_TRAVELS_PER_SCALE = 4.0
+# Where inputs have no limits, a mode that allows this many times another's says nothing of the states' size.
+_PLACEHOLDER_RATIO = 100.0
+# A state that hardly moves keeps a bound within this factor of the size at which it moves another fully.
+_COUPLED_RATIO = 30.0
+# In scales. An input's slack at equilibrium would be lost in the margins below this, so it sets the scale.
+_LEAST_INPUT_SLACK = 1e-5
 
 
 class Units(NamedTuple):
@@ -75,7 +94,7 @@ def scaling_of(system: System) -> Scaling:
         closed = {name: _matters(own.box, natural, relevant) for name, own in safe.items()}
         states = {name: _state_units(safe[name], plants[name], natural, closed[name]) for name in safe}
         inputs = [_input_units(edge, limits[id(edge.input)], states) for edge in edges]
-    return Scaling(states, inputs, closed, natural, np.maximum(speedup / tuning.SPEEDUP_EXCESS, 1.0), travel)
+    return Scaling(states, inputs, closed, natural, np.maximum(speedup / _SPEEDUP_EXCESS, 1.0), travel)
 
 
 def _without_placeholders(plants: Sequence[CyclePlant]) -> list[CyclePlant]:
@@ -88,7 +107,7 @@ def _without_placeholders(plants: Sequence[CyclePlant]) -> list[CyclePlant]:
         (n, m), widths = plant.B.shape, _widths(plant)
         limited = np.isfinite(own := widths[n : n + m])
         sizes.append(np.where(limited, own, 1 / _effects(plant, widths)))
-        most[n, m] = np.minimum(most[n, m], np.where(limited, FAR, tuning.PLACEHOLDER_RATIO) * sizes[-1])
+        most[n, m] = np.minimum(most[n, m], np.where(limited, FAR, _PLACEHOLDER_RATIO) * sizes[-1])
     pairs = zip(plants, sizes, strict=True)
     return [plant for plant, own in pairs if not own.size or (own <= most[plant.B.shape]).any()]
 
@@ -118,7 +137,7 @@ def _sizes(plant: CyclePlant, widest: Array) -> Array:
     widths = np.where(~limits.rows[:, n:].any(axis=1) & (widths > of_states), np.inf, widths)
     units = _pair_scale(plant, widths, _measured(plant, widths)[0])
     slack, span = _slack_at_equilibrium(plant, units), np.abs(limits.rows) @ units
-    one_sided = np.isinf(widths) & (slack > 1e-6 * span) & (slack < tuning.MOST_TRAVEL_RATIO * span)
+    one_sided = np.isinf(widths) & (slack > 1e-6 * span) & (slack < _MOST_TRAVEL_RATIO * span)
     scale, again, speedup, travel = _measured(plant, np.where(one_sided, slack, widths))
     return np.array([scale, np.maximum(relevant, again * one_sided.any()), speedup, travel])
 
@@ -142,7 +161,7 @@ def _with_input_slacks(plant: CyclePlant, widths: Array) -> Array:
     units = _pair_scale(plant, widths, np.zeros(n))
     slack = _slack_at_equilibrium(plant, units)
     return np.where(
-        rows[:, n:].any(axis=1) & (slack > 0) & (slack < tuning.LEAST_INPUT_SLACK * np.abs(rows) @ units),
+        rows[:, n:].any(axis=1) & (slack > 0) & (slack < _LEAST_INPUT_SLACK * np.abs(rows) @ units),
         slack,
         widths,
     )
@@ -164,7 +183,7 @@ def _effects(plant: CyclePlant, widths: Array) -> Array:
 def _product(left: Array, right: Array) -> Array:
     """Multiply, with 0 where the terms cancel to within rounding."""
     product = left @ right
-    return np.where(np.abs(product) > tuning.SAMPLING_NOISE * np.abs(left) @ np.abs(right), product, 0.0)
+    return np.where(np.abs(product) > SAMPLING_NOISE * np.abs(left) @ np.abs(right), product, 0.0)
 
 
 def _unit_plant(plant: CyclePlant, widths: Array) -> tuple[UnitPlant, Array]:
@@ -177,7 +196,7 @@ def _unit_plant(plant: CyclePlant, widths: Array) -> tuple[UnitPlant, Array]:
     sizes = np.where(np.isfinite(sizes), sizes, np.where(tied > 0, FAR / tied, 1.0))
     weighted[n : n + m, n:] = np.diag(1 / sizes)
     samples = _samples_per_time_constant(plant, plant.B * sizes, widths[:n])
-    shortest = tuning.SHORTEST_TRAVEL + int(np.log2(max(samples / tuning.MOST_SAMPLES, 1.0)))
+    shortest = SHORTEST_TRAVEL + int(np.log2(max(samples / _MOST_SAMPLES, 1.0)))
     return UnitPlant(
         plant.A, plant.B * sizes, plant.G, weighted[:, :n], weighted[:, n:] * sizes, shortest
     ), sizes
@@ -199,8 +218,8 @@ def _samples_per_time_constant(plant: CyclePlant, B: Array, box: Array) -> float
     fastest = rates[own].max(initial=0.0)
     if not drives[np.ix_(own, own)].any() and fastest:
         fastest = max(fastest, plant.duration)
-    candidates = np.append(rates[own & (feedback > tuning.LEAST_RATE)], fastest)
-    return float(1 / candidates[candidates > tuning.LEAST_RATE].min(initial=1.0))
+    candidates = np.append(rates[own & (feedback > _LEAST_RATE)], fastest)
+    return float(1 / candidates[candidates > _LEAST_RATE].min(initial=1.0))
 
 
 def _measured(plant: CyclePlant, widths: Array) -> Array:
@@ -218,20 +237,16 @@ def _measured(plant: CyclePlant, widths: Array) -> Array:
     if (coupling * of_constants).any() and not (moved | np.isfinite(box)).all():
         unreached = (coupling * of_constants) * ~moved[:, None]
         table = np.array(list(travels(unit_plant._replace(G=np.hstack([unit_plant.G, unreached])))))
-    row = manoeuvre(unit_plant, table, tuning.MOST_TRAVEL_RATIO)
-    later = min(max(row, unit_plant.shortest + tuning.LONG_TRAVEL), len(table) - 1)
+    row = manoeuvre(unit_plant, table, _MOST_TRAVEL_RATIO)
+    later = min(max(row, unit_plant.shortest + _LONG_TRAVEL), len(table) - 1)
     brief, lengthy = table[row], table[manoeuvre(unit_plant, table, FAR)]
-    scale = np.where(of_constants > 0, of_constants, tuning.TRAVELS_PER_SCALE * brief)
+    scale = np.where(of_constants > 0, of_constants, _TRAVELS_PER_SCALE * brief)
     others = np.where(box <= FAR * lengthy, box, np.where(scale > 0, scale, np.inf))
     influential = 1 / np.max(np.abs(coupling) / others[:, None], axis=0)
-    coupled = (
-        (box <= tuning.COUPLED_RATIO * influential)
-        & (influential <= tuning.COUPLED_RATIO * box)
-        & np.isfinite(box)
-    )
+    coupled = (box <= _COUPLED_RATIO * influential) & (influential <= _COUPLED_RATIO * box) & np.isfinite(box)
     relevant = np.where(coupled | (of_constants == box), np.maximum(box, FAR * lengthy), FAR * lengthy)
     speedup = table[later] / brief / 2.0 ** (later - row)
-    sizes = scale, np.maximum(relevant, of_constants), speedup, table[min(tuning.SHORTEST_TRAVEL, row)]
+    sizes = scale, np.maximum(relevant, of_constants), speedup, table[min(SHORTEST_TRAVEL, row)]
     return np.nan_to_num(sizes, posinf=0.0)
 
 
@@ -266,9 +281,9 @@ def _state_units(safe: Slabs, plants: Sequence[CyclePlant], natural: Array, clos
     # A limit with one side places the states a scale inside it, unless it is far from where they would be.
     value = rows @ nearest_solution(equations, units)[0]
     by_lower = value - lower <= upper - value
-    near = ~two_sided & (np.minimum(value - lower, upper - value) < FAR / tuning.TRAVELS_PER_SCALE)
+    near = ~two_sided & (np.minimum(value - lower, upper - value) < FAR / _TRAVELS_PER_SCALE)
     # With both sides near, the states only have to lie between them.
-    between = np.maximum(value - lower, upper - value) < FAR / tuning.TRAVELS_PER_SCALE
+    between = np.maximum(value - lower, upper - value) < FAR / _TRAVELS_PER_SCALE
     inside = np.where(between, np.clip(value, lower + 1, upper - 1), np.where(by_lower, lower + 1, upper - 1))
     equations.append((rows[near], inside[near]))
     point = np.clip(nearest_solution(equations, units)[0][:n], safe.lower[:n], safe.upper[:n])

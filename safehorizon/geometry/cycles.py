@@ -9,9 +9,13 @@ from scipy.linalg import block_diag
 
 from ..model.system import Edge, System, edges_of
 from ..values import Array
-from . import tuning
 from .polyhedra import bounding_box, split_bounds
 from .polytope import Polytope
+
+# Each transition of a cycle adds its inputs, so a longer cycle is not followed.
+_LONGEST_CYCLE = 8
+# Beside its row and its column, a smaller entry is what sampling left where a zero belongs.
+SAMPLING_NOISE = 1e-14
 
 
 class Slabs(NamedTuple):
@@ -81,7 +85,7 @@ def cycles_of(system: System) -> dict[str, list[list[Edge]]]:
             path = waiting.popleft()
             if (end := path[-1].target) == name:
                 return [path]
-            if end not in seen and len(path) < tuning.LONGEST_CYCLE:
+            if end not in seen and len(path) < _LONGEST_CYCLE:
                 seen.add(end)
                 waiting.extend([*path, edge] for edge in leaving[end])
         return [[edge] for edge in leaving[name] if edge.A.shape[0] == edge.A.shape[1]][:1]
@@ -93,7 +97,7 @@ def _without_noise(edge: Edge) -> list[Array]:
     """Return A, B and G, less the entries that sampling left where a zero belongs."""
     whole = np.hstack([edge.A, edge.B, edge.G])
     size = np.abs(whole)
-    whole[size < tuning.SAMPLING_NOISE * np.minimum(size.max(axis=1, keepdims=True), size.max(axis=0))] = 0.0
+    whole[size < SAMPLING_NOISE * np.minimum(size.max(axis=1, keepdims=True), size.max(axis=0))] = 0.0
     return np.split(whole, np.cumsum([edge.A.shape[1], edge.B.shape[1]]), axis=1)
 
 

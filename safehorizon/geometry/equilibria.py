@@ -9,8 +9,12 @@ import numpy as np
 
 from ..tolerances import RANK_TOLERANCE
 from ..values import Array
-from . import tuning
 from .polyhedra import Mask, point_of_most_slack
+
+# In half-widths. A limit with less slack at every equilibrium is active: it leaves no set a margin.
+_ACTIVE_SLACK = 1e-7
+# In scales, the slacks at which the analytic centre takes tangents of the logarithm.
+_TANGENT_SLACKS = tuple(2.0**power for power in range(-10, 2))
 
 
 def equilibrium_matrix(A: Array, B: Array) -> Array:
@@ -56,14 +60,14 @@ def equilibria_within(M: Array, b: Array, H: Array, h: Array) -> tuple[Array, Ar
     if np.abs(M @ point - b).max() > RANK_TOLERANCE:
         return None
     # Rounding must not make the rows infeasible, and the unit lifts a small slack above HiGHS's tolerance.
-    unit = 1e3 * tuning.ACTIVE_SLACK
+    unit = 1e3 * _ACTIVE_SLACK
     rows, slacks = H @ directions, (h - H @ point + RANK_TOLERANCE / 100) / unit
     # One point may lie on a side of a narrow band, so its rows without slack are tried again alone.
     while active.any():
         order = np.argsort(active, kind="stable")
         if (found := point_of_most_slack(rows[order], slacks[order], int(active.sum()))) is None:
             return None
-        if (without_slack := found[1] * unit < tuning.ACTIVE_SLACK).all():
+        if (without_slack := found[1] * unit < _ACTIVE_SLACK).all():
             break
         active[active] = without_slack
     return *nearest_solution([(np.vstack([M, H[active]]), np.append(b, h[active]))], ones), active
@@ -77,11 +81,11 @@ def central_equilibrium(M: Array, b: Array, H: Array, h: Array, counted: Mask) -
     from scipy.optimize import linprog
 
     count, size = int(counted.sum()), H.shape[1]
-    tangents = np.vstack([np.hstack([H[counted] / at, np.eye(count)]) for at in tuning.TANGENT_SLACKS])
+    tangents = np.vstack([np.hstack([H[counted] / at, np.eye(count)]) for at in _TANGENT_SLACKS])
     answer = linprog(
         np.append(np.zeros(size), -np.ones(count)),
         np.vstack([tangents, np.pad(H, ((0, 0), (0, count)))]),
-        np.concatenate([*(h[counted] / at + np.log(at) - 1 for at in tuning.TANGENT_SLACKS), h]),
+        np.concatenate([*(h[counted] / at + np.log(at) - 1 for at in _TANGENT_SLACKS), h]),
         np.pad(M, ((0, 0), (0, count))),
         b,
         [(None, None)] * size + [(None, 0.0)] * count,

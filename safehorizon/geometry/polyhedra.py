@@ -11,10 +11,18 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..values import Array
-from . import tuning
+
+# The tightest tolerance that HiGHS accepts.
+_LP_TOLERANCE = 1e-10
+# HiGHS drops tiny entries and has absolute tolerances, so it resolves only widths within this factor of 1.
+_RESOLVED_WIDTH = 1e3
+# A width that HiGHS gives as 0 is measured again in units that are only this much smaller.
+_CLOSEST_ZOOM = 1e-6
+# So many changes of units span every width that a bound may have.
+_MOST_ZOOMS = 5
 
 Mask = NDArray[np.bool_]
-_LP_OPTIONS = {f"{side}_feasibility_tolerance": tuning.LP_TOLERANCE for side in ("primal", "dual")}
+_LP_OPTIONS = {f"{side}_feasibility_tolerance": _LP_TOLERANCE for side in ("primal", "dual")}
 
 
 class HasHalfspaces(Protocol):
@@ -74,17 +82,17 @@ def _guessed_units(polytope: HasHalfspaces) -> Iterator[Array]:
 def _zoomed_box(polytope: HasHalfspaces, units: Array) -> tuple[Array, bool]:
     """Measure the box again in its own units until those agree with it; return it, and whether they did."""
     origin, box = np.zeros(len(units)), np.array(split_bounds(polytope)[:2])
-    for _ in range(tuning.MOST_ZOOMS):
+    for _ in range(_MOST_ZOOMS):
         if (found := _box_in_frame(polytope, origin, units)) is None:
             break
         if (np.isfinite(box) & ~np.isfinite(found)).any():
             break
         box, closed = found, np.isfinite(found).all(axis=0)
         zoom = np.ones(len(units))
-        zoom[closed] = np.maximum((box[1, closed] - box[0, closed]) / units[closed], tuning.CLOSEST_ZOOM)
+        zoom[closed] = np.maximum((box[1, closed] - box[0, closed]) / units[closed], _CLOSEST_ZOOM)
         # A coordinate that its own bounds fix needs no resolving.
         zoom[np.equal(*split_bounds(polytope)[:2])] = 1.0
-        if (np.maximum(zoom, 1 / zoom) < tuning.RESOLVED_WIDTH).all():
+        if (np.maximum(zoom, 1 / zoom) < _RESOLVED_WIDTH).all():
             return box, True
         origin, units = np.clip(origin, *box), units * zoom
     return box, False

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..values import Array
-from . import tuning
+
+# It is measured over at least 2**this steps, so that a chain of integrators has time to move.
+SHORTEST_TRAVEL = 4
+# 2**this times as long stands for ever.
+_ENDLESS_TRAVEL = 20
+# Past this growth of an unstable mode that no limit holds back, the inputs could not undo the travel.
+_MOST_GROWTH = 4.0
+# A state that moves another by a smaller share of that one's travel does not drive it.
+_LEAST_COUPLING = 1e-9
 
 
 class UnitPlant(NamedTuple):
@@ -35,7 +43,7 @@ def travels(unit_plant: UnitPlant) -> Iterator[Array]:
     A, C = unit_plant.A - B @ Q.T @ unit_plant.C, unit_plant.C - Q @ (Q.T @ unit_plant.C)
     reached, cost = B @ B.T + unit_plant.G @ unit_plant.G.T, C.T @ C
     travel = np.sqrt(np.diag(reached))
-    for power in range(unit_plant.shortest + tuning.ENDLESS_TRAVEL):
+    for power in range(unit_plant.shortest + _ENDLESS_TRAVEL):
         yield travel
         # In units of the travel so far, the solve is as well conditioned as it can be.
         unit = np.where(travel > 0, travel, 1.0)
@@ -45,10 +53,7 @@ def travels(unit_plant: UnitPlant) -> Iterator[Array]:
             moved, added = damped[:, : len(A)], A @ damped[:, len(A) :] @ A.T
             A, reached, cost = A @ moved, reached + added, cost + A.T @ cost @ moved
             travel = travel + np.sqrt(2.0**power * np.abs(np.diag(added)))
-            if (
-                power >= tuning.SHORTEST_TRAVEL - 1
-                and np.abs(np.linalg.eigvals(A)).max() > tuning.MOST_GROWTH
-            ):
+            if power >= SHORTEST_TRAVEL - 1 and np.abs(np.linalg.eigvals(A)).max() > _MOST_GROWTH:
                 break
         except np.linalg.LinAlgError:
             return
@@ -64,7 +69,7 @@ def manoeuvre(unit_plant: UnitPlant, table: Array, most_ratio: float) -> int:
     arrival = (table >= furthest / 2).argmax(axis=0)
     coupling = np.abs(unit_plant.A - np.diag(np.diag(unit_plant.A)))
     while True:
-        drives = (coupling * table[row] > tuning.LEAST_COUPLING * table[row][:, None]).any(axis=0)
+        drives = (coupling * table[row] > _LEAST_COUPLING * table[row][:, None]).any(axis=0)
         later = int(arrival[drives & (furthest <= most_ratio * table[row])].max(initial=row))
         if later == row:
             return row

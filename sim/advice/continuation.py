@@ -12,13 +12,23 @@ from ...model.given_limits import GivenLimits
 from ...model.schedule import Column, Schedule
 from ...model.system import Edge, System
 from ...values import Array
-from .. import tuning
 from ..closed_loop import Loop
 from ..moving_limits import MovingRows
 from ..plant import Plant
 from ..run import Run
 from ..script import Script
 from ..step_arguments import StepArguments
+
+# A mean within this many standard deviations of 0 may be noise.
+NOISE_DEVIATIONS = 3.0
+# The last of this many parts of a run's settled steps is its steady state; the others hold the transient.
+SETTLING_PARTS = 6
+# A continuation lasts this many parts, so twice the time that the run took to settle.
+_CONTINUATION_PARTS = 2 * SETTLING_PARTS
+# A short run still needs this many steps for a remedy to take effect.
+_SHORTEST_CONTINUATION = 200
+# Each remedy takes one continuation, so this bounds the time spent on advice.
+_LONGEST_CONTINUATION = 2000
 
 
 def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
@@ -127,8 +137,8 @@ def continuation_of(loop: Loop, script: Script, run: Run, tail: Array, reference
         # The controller keeps the estimate, and not the true state, where it can plan from.
         start[at.state] = run.estimates[-len(tail) : -1].mean(axis=0)
 
-    steps = tuning.CONTINUATION_PARTS * len(tail)
-    steps = min(max(steps, tuning.SHORTEST_CONTINUATION), tuning.LONGEST_CONTINUATION)
+    steps = _CONTINUATION_PARTS * len(tail)
+    steps = min(max(steps, _SHORTEST_CONTINUATION), _LONGEST_CONTINUATION)
     schedule = _held_schedule(script, loop.problem.system)
     given = [step for step in script.limits if step < script.steps]
     limits = {0: script.limits[max(given)].later(script.steps)} if given else {}
@@ -163,4 +173,4 @@ def _held_schedule(script: Script, model: System) -> Schedule:
 def _significant_mean(samples: Array) -> Array:
     """Return each column's mean, or 0 where noise explains it."""
     mean, standard_error = samples.mean(axis=0), samples.std(axis=0) / np.sqrt(len(samples))
-    return np.where(np.abs(mean) > tuning.NOISE_DEVIATIONS * standard_error, mean, 0.0)
+    return np.where(np.abs(mean) > NOISE_DEVIATIONS * standard_error, mean, 0.0)

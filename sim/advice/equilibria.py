@@ -9,9 +9,15 @@ from ...geometry.equilibria import conserved_quantities, null_directions
 from ...model.system import Edge
 from ...tolerances import RANK_TOLERANCE
 from ...values import Array
-from .. import tuning
 from ..plant import Plant
 from ..quadratic import Minimum, minimum
+
+# A state that moves less than this share of its scale in a step has stopped.
+_STOPPED = 1e-5
+# Among equally near equilibria, this weight picks the one nearest to where the run is.
+_EQUILIBRIUM_REGULARIZATION = 1e-4
+# A limit is named if its Lagrange multiplier is this share of the largest; the others matter little.
+_NOTABLE_MULTIPLIER = 0.05
 
 
 class NearestEquilibria(NamedTuple):
@@ -36,7 +42,7 @@ def nearest_equilibria(plant: Plant, edge: Edge, errors: Array, now: Array) -> N
     # x+ - x, in scales, is motion @ v.
     motion = (step - np.eye(at.width)[at.state])[:n] @ to_row / scale[:n, None]
     relevant = _affecting(errors[:, :n], step[:n, :n])
-    stationary = relevant | (np.abs(motion[:, -1]) < tuning.STOPPED)
+    stationary = relevant | (np.abs(motion[:, -1]) < _STOPPED)
     equations = _equilibrium_equations(motion, stationary)
 
     limits = plant.state_limits[edge.source], plant.input_limits[edge]
@@ -60,8 +66,8 @@ def nearest_equilibria(plant: Plant, edge: Edge, errors: Array, now: Array) -> N
     multipliers = np.zeros(len(h))
     multipliers[imposed] = constrained.multipliers * scales[imposed]
     # Beside the slope of the error, a smaller multiplier is due to the regularization alone.
-    negligible = tuning.EQUILIBRIUM_REGULARIZATION * min(1.0, np.abs(relative_error[:, :-1]).max())
-    least = max(tuning.NOTABLE_MULTIPLIER * multipliers.max(initial=0.0), negligible)
+    negligible = _EQUILIBRIUM_REGULARIZATION * min(1.0, np.abs(relative_error[:, :-1]).max())
+    least = max(_NOTABLE_MULTIPLIER * multipliers.max(initial=0.0), negligible)
     active = np.flatnonzero(multipliers > least)
     widening_helps = len(active) > 0
     # A state that would drift at the reference, and yet has stopped, was stopped by its nearest limit.
@@ -81,7 +87,7 @@ def _least_error(error: Array, equations: Array, inequalities: Array) -> Minimum
     rows = np.vstack([error, equations])[:, :-1]
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     ties = null_directions(rows / np.where(lengths > 0, lengths, 1.0)).T
-    regularization = tuning.EQUILIBRIUM_REGULARIZATION * np.pad(ties, ((0, 0), (0, 1)))
+    regularization = _EQUILIBRIUM_REGULARIZATION * np.pad(ties, ((0, 0), (0, 1)))
     return minimum(np.vstack([error, regularization]), np.zeros(error.shape[1]), equations, inequalities)
 
 

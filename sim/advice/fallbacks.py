@@ -6,12 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 from ...errors import InputError
-from .. import tuning
 from ..closed_loop import Loop
 from ..run import FALLBACKS, Run
 from ..script import Script
 from ..wording import listed, settings_text
 
+# Past this share of the steps, a run shows the fallback more than it does the controller.
+FREQUENT_FALLBACKS = 0.5
+# A remedy is tried for this many steps past the first fallback, which keeps a slow back end to a second.
+_FALLBACK_TRIAL_STEPS = 200
 _OUTCOMES = {
     "infeasible": "found no plan",
     "failed_check": "gave a plan that failed the check",
@@ -30,7 +33,7 @@ def _fallback_outcomes(run: Run) -> Counter[str]:
 def frequent_fallbacks(run: Run) -> str:
     """Word how often and why a run fell back, if it did in most steps at which its solver was called."""
     outcomes, called = _fallback_outcomes(run), len(run.statuses) - run.solver_outcomes.count("skipped")
-    if outcomes.total() <= tuning.FREQUENT_FALLBACKS * called:
+    if outcomes.total() <= FREQUENT_FALLBACKS * called:
         return ""
     causes = listed([f"{_OUTCOMES[outcome]} in {count}" for outcome, count in outcomes.most_common()])
     return (
@@ -46,7 +49,7 @@ def fallback_advice(loop: Loop, script: Script, run: Run) -> str:
     if _fallback_outcomes(run).most_common(1)[0][0] == "deadline":
         return f"{report} Allow a longer controller.deadline."
     first = next(k for k, status in enumerate(run.statuses) if status in FALLBACKS)
-    trial = replace(script, steps=min(script.steps, first + tuning.FALLBACK_TRIAL_STEPS))
+    trial = replace(script, steps=min(script.steps, first + _FALLBACK_TRIAL_STEPS))
     # A user's function is not called again, so the fallbacks must first show without it.
     if _mostly_solves(loop, trial, {}, first):
         return report

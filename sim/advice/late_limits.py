@@ -5,17 +5,21 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ... import limits
 from ...errors import InputError
 from ...model.cost import variable_names
 from ...model.problem import scenario_of
-from .. import tuning
 from ..closed_loop import Loop
 from ..run import Run
 from ..script import Script, script_of
 from ..studies.bound import objective_bound
 from ..wording import counted, listed, settings_text
 from .assumptions import preview_condition
+from .refusal import LONGEST_ADVISED_HORIZON, MOST_ADVISED_ENTRIES
 from .search import least_count
+
+# A remedy is advised only after a whole run with it, and some tens are tried. This keeps that to seconds.
+_LONGEST_LATE_TRIAL = limits.HORIZON
 
 
 class _LateRemedy(NamedTuple):
@@ -37,10 +41,10 @@ def late_limits_advice(loop: Loop, script: Script, run: Run) -> str:
     )
     if run.solver_outcomes[late[0]] in ("skipped", "deadline"):
         return f"{report} The solver gave no answer at that step, and new limits need one."
-    if script.steps > tuning.LONGEST_LATE_TRIAL:
+    if script.steps > _LONGEST_LATE_TRIAL:
         return (
             f'{report} More scenario.foresight, scenario.unseen = "tightest" or a longer horizon may help; '
-            f"in a run of at most {tuning.LONGEST_LATE_TRIAL} steps, each is tried."
+            f"in a run of at most {_LONGEST_LATE_TRIAL} steps, each is tried."
         )
     # A user's function is not called again, so they must first be late without it.
     if _in_time(loop, _LateRemedy({}, {})):
@@ -92,8 +96,8 @@ def _remedies(loop: Loop, script: Script) -> Iterator[_LateRemedy]:
         grows = scheduled and not further and not follows and length > foresight
         return _LateRemedy({"foresight": length} if grows else {}, slide | changes)
 
-    affordable = tuning.MOST_ADVISED_ENTRIES // len(variable_names(loop.problem.system)) ** 2
-    longest = min(tuning.LONGEST_ADVISED_HORIZON, affordable, script.steps)
+    affordable = MOST_ADVISED_ENTRIES // len(variable_names(loop.problem.system)) ** 2
+    longest = min(LONGEST_ADVISED_HORIZON, affordable, script.steps)
     plan = least(lambda count: longer({"horizon": count}), options.horizon, longest)
     # The sets bind where the preview ends. A backup moves that on, and needs no knowledge of the signals.
     if not plan and loop.sets and options.preview:

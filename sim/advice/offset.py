@@ -7,13 +7,35 @@ import numpy as np
 
 from ...model.display import Display
 from ...values import Array, Indices
-from .. import tuning
 from ..closed_loop import Loop
 from ..run import Run
 from ..script import Script
 from ..step_arguments import stage_costs
-from .continuation import Continuation, continuation_of
+from .continuation import NOISE_DEVIATIONS, SETTLING_PARTS, Continuation, continuation_of
 from .tracking_error import TrackingError
+
+# Fewer steps since the last change of reference or mode cannot show that a run has settled.
+_FEWEST_SETTLING_STEPS = 8
+# An offset below this share of the largest error since the reference was set counts as having arrived.
+_OFFSET_OF_LARGEST_ERROR = 0.01
+# So does one below this share of its scale, for a run that starts at its reference.
+_OFFSET_OF_SCALE = 1e-5
+# An offset below this share of the whole weighted error is not worth naming beside the others.
+_OFFSET_OF_WEIGHTED_ERROR = 0.02
+# An offset that changed by more than this share between the last two parts is still closing.
+_OFFSET_DRIFT = 0.02
+# So is one of which the noise-free continuation removes more than this share, beyond the noise.
+_OFFSET_CLOSED = 0.1
+# However large the noise, the continuation must keep this share of the offset.
+_OFFSET_KEPT = 0.25
+# The continuation is averaged over this many windows, so that a limit cycle does not count as motion.
+_CONTINUATION_WINDOWS = 8
+# Its motion must fall to this share from the first windows to the last, which a ramp's does not.
+_MOTION_DECAY = 0.25
+# Motion below this share of the offset is the solver's rounding.
+_NEGLIGIBLE_MOTION = 1e-6
+# A steady error of prediction below this share of the scale is rounding, and no disturbance.
+_PREDICTION_ROUNDING = 1e-9
 
 
 class SteadyOffset(NamedTuple):
@@ -35,9 +57,9 @@ def steady_offset(loop: Loop, script: Script, run: Run) -> SteadyOffset | None:
         return None
     since, reference = _last_change(loop, script)
     rows = loop.rows[since:]
-    if len(rows) <= tuning.FEWEST_SETTLING_STEPS:
+    if len(rows) <= _FEWEST_SETTLING_STEPS:
         return None
-    window = max(len(rows) // tuning.SETTLING_PARTS, tuning.FEWEST_SETTLING_STEPS // 2)
+    window = max(len(rows) // SETTLING_PARTS, _FEWEST_SETTLING_STEPS // 2)
     error = TrackingError(loop.plant, edge, loop.cost, reference)
     # The last row has no input yet, and so lacks the outputs with feedthrough.
     errors = rows[:-1] @ error.readings.T - reference
@@ -48,7 +70,7 @@ def steady_offset(loop: Loop, script: Script, run: Run) -> SteadyOffset | None:
     later = continuation.rows({})
     if later is None or not _persists(error, errors[-window:], later):
         return None
-    rounding = tuning.PREDICTION_ROUNDING * error.scales(error.readings)[: len(edge.c)]
+    rounding = _PREDICTION_ROUNDING * error.scales(error.readings)[: len(edge.c)]
     names, offset = run.system.states + run.system.outputs.names, errors[-window:].mean(axis=0)
     return SteadyOffset(
         ", ".join(_described(error, i, names[i], offset[i], run.system.display) for i in entries.tolist()),
@@ -76,16 +98,14 @@ def _steady_entries(error: TrackingError, errors: Array, window: int) -> Indices
     before, last = errors[-2 * window : -window], errors[-window:]
     offset = last.mean(axis=0)
     thresholds = [
-        tuning.OFFSET_OF_LARGEST_ERROR * np.abs(errors).max(axis=0),
-        tuning.OFFSET_OF_SCALE * error.scales(error.readings),
-        tuning.NOISE_DEVIATIONS * last.std(axis=0),
+        _OFFSET_OF_LARGEST_ERROR * np.abs(errors).max(axis=0),
+        _OFFSET_OF_SCALE * error.scales(error.readings),
+        NOISE_DEVIATIONS * last.std(axis=0),
     ]
     large = error.tracked & (np.abs(offset) > np.max(thresholds, axis=0))
     weighted = np.linalg.norm(error.root * offset, axis=0)
-    costly = weighted > tuning.OFFSET_OF_WEIGHTED_ERROR * np.linalg.norm(error.root @ offset)
-    allowed_drift = tuning.OFFSET_DRIFT * np.abs(offset) + tuning.NOISE_DEVIATIONS * _detrended_deviation(
-        last
-    )
+    costly = weighted > _OFFSET_OF_WEIGHTED_ERROR * np.linalg.norm(error.root @ offset)
+    allowed_drift = _OFFSET_DRIFT * np.abs(offset) + NOISE_DEVIATIONS * _detrended_deviation(last)
     steady = np.abs(offset - before.mean(axis=0)) <= allowed_drift
     return np.flatnonzero(large & costly & steady)
 
@@ -94,13 +114,13 @@ def _persists(error: TrackingError, last_errors: Array, later: Array) -> bool:
     """Tell whether the continuation's rows, `later`, come to a stop with most of the run's offset left."""
     offset = np.linalg.norm(error.root @ last_errors.mean(axis=0))
     noise = np.linalg.norm(_detrended_deviation(last_errors @ error.root.T))
-    windows = np.array_split(later @ error.matrix.T, tuning.CONTINUATION_WINDOWS)
+    windows = np.array_split(later @ error.matrix.T, _CONTINUATION_WINDOWS)
     means = np.array([window.mean(axis=0) for window in windows])
     motion = np.linalg.norm(np.diff(means, axis=0), axis=1)
-    stops = motion[-1] <= tuning.MOTION_DECAY * motion[0] + tuning.NEGLIGIBLE_MOTION * offset
+    stops = motion[-1] <= _MOTION_DECAY * motion[0] + _NEGLIGIBLE_MOTION * offset
     left = np.linalg.norm(means[-1])
-    stays = left > (1 - tuning.OFFSET_CLOSED) * offset - tuning.NOISE_DEVIATIONS * noise
-    return bool(stops and stays and left > tuning.OFFSET_KEPT * offset)
+    stays = left > (1 - _OFFSET_CLOSED) * offset - NOISE_DEVIATIONS * noise
+    return bool(stops and stays and left > _OFFSET_KEPT * offset)
 
 
 def _detrended_deviation(samples: Array) -> Array:

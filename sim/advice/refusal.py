@@ -6,18 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from ... import limits
 from ...errors import InputError
 from ...model.problem import scenario_of
 from ...model.system import signals_can_vary
 from ...sets.invariant import InvariantSets, sets_for
 from ...values import Array
-from .. import tuning
 from ..closed_loop import Loop
 from ..script import Script
 from ..starts import Starts
 from ..wording import settings_text
 from .assumptions import preview_condition
 from .search import least_count
+
+# Each horizon that is tried builds a controller, and a longer one is of little use in real time.
+LONGEST_ADVISED_HORIZON = 500
+# The most horizon x (states + inputs)^2 that is tried, which keeps a large system's advice to seconds.
+MOST_ADVISED_ENTRIES = limits.HORIZON_ENTRIES // 100
+# An advised start lies this far toward the boundary, so that it stays inside when it is rounded.
+_ADVISED_START_GAUGE = 0.99
+# An entry of it below this share of the largest is the solver's rounding, and reads better as 0.
+_NEGLIGIBLE_ENTRY = 1e-7
 
 
 def refusal(loop: Loop, sets: InvariantSets, script: Script) -> str:
@@ -28,8 +37,8 @@ def refusal(loop: Loop, sets: InvariantSets, script: Script) -> str:
     point = np.append(state, script.previous_input) if starts.has_past_inputs else state
     if (gauge := starts.gauge(point)) <= 1 or _accepts(loop, script, {}):
         return ""
-    affordable = tuning.MOST_ADVISED_ENTRIES // (len(system.states) + len(system.inputs)) ** 2
-    longest = max(horizon, min(tuning.LONGEST_ADVISED_HORIZON, affordable))
+    affordable = MOST_ADVISED_ENTRIES // (len(system.states) + len(system.inputs)) ** 2
+    longest = max(horizon, min(LONGEST_ADVISED_HORIZON, affordable))
     settings = list(_other_settings(loop, script, longest))
     free = [text for text, condition in settings if not condition]
     conditional = [f"{text}, but {condition}" for text, condition in settings if condition]
@@ -108,8 +117,8 @@ def _shortest(
 
 def _other_start(script: Script, starts: Starts, point: Array) -> Iterator[str]:
     """Yield a start inside the set, toward the refused one, with as few digits as keep it inside."""
-    inside = starts.toward(starts.on_boundary(point), tuning.ADVISED_START_GAUGE)
-    tidy = np.where(np.abs(inside) < tuning.NEGLIGIBLE_ENTRY * np.abs(inside).max(), 0.0, inside)
+    inside = starts.toward(starts.on_boundary(point), _ADVISED_START_GAUGE)
+    tidy = np.where(np.abs(inside) < _NEGLIGIBLE_ENTRY * np.abs(inside).max(), 0.0, inside)
     for digits, entries in ((4, tidy), (4, inside), (7, inside), (17, inside)):
         rounded = np.array([float(f"{entry:.{digits}g}") for entry in entries])
         if starts.gauge(rounded) < 1:

@@ -14,7 +14,6 @@ from ... import limits
 from ...model.cost import variable_names
 from ...model.system import signals_can_vary
 from ...values import Array
-from .. import tuning
 from ..closed_loop import Loop
 from ..run import Run
 from ..script import Script
@@ -23,6 +22,16 @@ from .assumptions import LESS_UNCERTAINTY, WIDER_LIMIT, preview_condition, reach
 from .continuation import merged
 from .equilibria import NearestEquilibria, nearest_equilibria
 from .offset import SteadyOffset, steady_offset
+from .refusal import MOST_ADVISED_ENTRIES
+
+# A cause is named if it explains this share of the offset, which keeps a message to its main causes.
+_NOTABLE_CAUSE = 0.1
+# A remedy is advised if it leaves at most this share of the offset; less of a gain is not worth a change.
+_REMEDY_LEAVES = 0.7
+# A limit within this share of its scale is active: the solver's back-off is well inside that.
+_ACTIVE_SLACK = 1e-6
+# The multiples of the horizon that are tried. Doubling finds the right order of size in few runs.
+_HORIZON_FACTORS = (2, 4, 8)
 
 
 class _Cause(NamedTuple):
@@ -41,7 +50,7 @@ def shortfall(loop: Loop, script: Script, run: Run) -> str:
     nearest = nearest_equilibria(continuation.plant, continuation.edge, error.matrix, continuation.start)
     if nearest is None:
         return summary
-    notable = tuning.NOTABLE_CAUSE * error.size(continuation.start)
+    notable = _NOTABLE_CAUSE * error.size(continuation.start)
     sentences = list(_reference_causes(offset, nearest, notable))
     goal, end = nearest.constrained, continuation.start
     if error.distance(end, goal) > notable:
@@ -106,7 +115,7 @@ def _controller_causes(offset: SteadyOffset, goal: Array, end: Array, notable: f
         best = None
         for remedy in cause.remedies:
             reached = offset.continuation.end(merged(taken, remedy))
-            if reached is not None and distance(reached, goal) < tuning.REMEDY_LEAVES * distance(end, goal):
+            if reached is not None and distance(reached, goal) < _REMEDY_LEAVES * distance(end, goal):
                 best, end = remedy, reached
             if distance(end, goal) <= notable:
                 break
@@ -165,16 +174,14 @@ def _plan_too_short(offset: SteadyOffset, goal: Array) -> Iterator[_Cause]:
     """Yield longer plans: first a backup, and the preview as it is, since those take no more knowledge."""
     loop = offset.continuation.loop
     options, system = loop.options, loop.problem.system
-    longest = min(limits.HORIZON, tuning.MOST_ADVISED_ENTRIES // len(variable_names(system)) ** 2)
-    horizons = [n for factor in tuning.HORIZON_FACTORS if (n := factor * options.horizon) <= longest]
-    previews = [
-        n for factor in tuning.HORIZON_FACTORS if (n := factor * options.previewed) <= options.horizon
-    ]
+    longest = min(limits.HORIZON, MOST_ADVISED_ENTRIES // len(variable_names(system)) ** 2)
+    horizons = [n for factor in _HORIZON_FACTORS if (n := factor * options.horizon) <= longest]
+    previews = [n for factor in _HORIZON_FACTORS if (n := factor * options.previewed) <= options.horizon]
 
     if loop.sets and signals_can_vary(system):
         lengths = [
             n
-            for factor in tuning.HORIZON_FACTORS
+            for factor in _HORIZON_FACTORS
             if (n := factor * max(options.backup, options.horizon)) <= longest
         ]
         yield _Cause(
@@ -207,7 +214,7 @@ def _classical_end(offset: SteadyOffset, start: Array, changes: Mapping[str, Any
 def _cost_favours_goal(offset: SteadyOffset, goal: Array, end: Array, taken: Mapping[str, Any]) -> bool:
     """Tell whether classical MPC, once at the goal, would stay nearer to it than `end` is."""
     stays, distance = _classical_end(offset, goal, taken), offset.error.distance
-    return stays is not None and distance(stays, goal) < tuning.REMEDY_LEAVES * distance(end, goal)
+    return stays is not None and distance(stays, goal) < _REMEDY_LEAVES * distance(end, goal)
 
 
 def _remaining_cause(offset: SteadyOffset, goal: Array, end: Array, taken: Mapping[str, Any]) -> str:
@@ -216,7 +223,7 @@ def _remaining_cause(offset: SteadyOffset, goal: Array, end: Array, taken: Mappi
     if continuation.script.unseen == "tightest":
         freed = replace(continuation, script=replace(continuation.script, unseen="last")).end(taken)
         distance = offset.error.distance
-        if freed is not None and distance(freed, goal) < tuning.REMEDY_LEAVES * distance(end, goal):
+        if freed is not None and distance(freed, goal) < _REMEDY_LEAVES * distance(end, goal):
             return (
                 'With scenario.unseen = "tightest" it stays ready for the tightest bound to come, just past '
                 "its foresight. Only a longer foresight, with a horizon to match, lets it go further."
@@ -243,13 +250,13 @@ def _blocking_limits(offset: SteadyOffset, goal: Array, end: Array, taken: Mappi
     """Return the limits that are active at `end`, if classical MPC cannot leave it either."""
     plant, edge, distance = offset.continuation.plant, offset.continuation.edge, offset.error.distance
     classical = _classical_end(offset, end, taken)
-    if classical is None or distance(classical, end) >= tuning.NOTABLE_CAUSE * distance(end, goal):
+    if classical is None or distance(classical, end) >= _NOTABLE_CAUSE * distance(end, goal):
         return []
     return [
         text
         for own in (plant.state_limits[edge.source], plant.input_limits[edge])
         for text, slack in zip(own.texts, own.slack(end), strict=True)
-        if slack < tuning.ACTIVE_SLACK
+        if slack < _ACTIVE_SLACK
     ]
 
 
@@ -264,7 +271,7 @@ def _margin_of_the_sets(offset: SteadyOffset, goal: Array, end: Array) -> str:
         (at_goal, text)
         for own in in_force + to_come
         for at_goal, at_end, text in zip(own.slack(goal), own.slack(end), own.texts, strict=True)
-        if at_goal < at_end - tuning.ACTIVE_SLACK
+        if at_goal < at_end - _ACTIVE_SLACK
     ]
     uncertainties = {
         "the disturbance": any(own.G.size for own in ahead),

@@ -14,9 +14,16 @@ from ...errors import located
 from ...model.problem import Problem, as_problem
 from ...model.system import System, Transition
 from ...values import Array
-from .. import tuning
 from .drawing import COLORS, add_legend, literal, new_figure
 
+# A circle of more modes is mostly empty, so more stand in rows.
+_MOST_MODES_ON_A_CIRCLE = 16
+# A graph grows with its modes, so that names stay legible. With more it would be well over a metre wide.
+_MOST_GRAPH_MODES = 300
+# More arrows cannot be followed by eye.
+_MOST_GRAPH_ARROWS = 600
+# The longer side of a graph's image, which long names would otherwise take past the memory.
+_MOST_GRAPH_PIXELS = 6000
 # The width of a character and the height of a line.
 _LETTER = np.array([0.085, 0.17])
 # The room between neighbouring modes besides their labels, and how far a self-loop's control points lie out.
@@ -69,8 +76,8 @@ def plot_graph(problem: Problem | System) -> Figure:
     for transition in system.graph.transitions:
         arrows.setdefault((transition.source, transition.target), []).append(transition)
     with located(file=problem.file):
-        values.at_most(len(modes), tuning.MOST_GRAPH_MODES, "modes", "to draw")
-        values.at_most(len(system.graph.transitions), tuning.MOST_GRAPH_ARROWS, "transitions", "to draw")
+        values.at_most(len(modes), _MOST_GRAPH_MODES, "modes", "to draw")
+        values.at_most(len(system.graph.transitions), _MOST_GRAPH_ARROWS, "transitions", "to draw")
     titles = {
         name: name + (f"\ndwell {mode.dwell}" if mode.dwell > 1 else "") for name, mode in modes.items()
     }
@@ -87,7 +94,7 @@ def plot_graph(problem: Problem | System) -> Figure:
     for (source, target), label in labels.items():
         style = _NOMINAL if any(t.signal == modes[source].nominal for t in arrows[source, target]) else _OTHER
         if source == target:
-            outward = nodes[source].center if len(nodes) <= tuning.MOST_MODES_ON_A_CIRCLE else np.ones(2)
+            outward = nodes[source].center if len(nodes) <= _MOST_MODES_ON_A_CIRCLE else np.ones(2)
             path, frame = _self_loop(nodes[source], outward / np.linalg.norm(outward), _half_size(label))
         else:
             ends = nodes[source], nodes[target]
@@ -105,7 +112,7 @@ def plot_graph(problem: Problem | System) -> Figure:
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     panel.set_axis_off()
     figure.set_size_inches(max(high[0] - low[0], 5.0), high[1] - low[1] + 0.5)
-    figure.set_dpi(min(figure.dpi, tuning.MOST_GRAPH_PIXELS / figure.get_size_inches().max()))
+    figure.set_dpi(min(figure.dpi, _MOST_GRAPH_PIXELS / figure.get_size_inches().max()))
     keys = (_NOMINAL, "with the nominal signal"), (_OTHER, "other signals")
     add_legend(figure, [(Line2D([], [], **style), label) for style, label in keys])
     return figure
@@ -128,7 +135,7 @@ def _placed(titles: dict[str, str], labels: Sequence[str]) -> dict[str, _Frame]:
     halves, count = [1.2 * _half_size(title) + 0.16 for title in titles.values()], len(titles)
     label = np.max([np.zeros(2), *map(_half_size, labels)], axis=0)
     spacing = 2 * (np.max(halves, axis=0) + label) + _GAP
-    if count <= tuning.MOST_MODES_ON_A_CIRCLE:
+    if count <= _MOST_MODES_ON_A_CIRCLE:
         angles = np.pi - 2 * np.pi * np.arange(count) / count
         radius = spacing.max() / (2 * np.sin(np.pi / max(count, 2)))
         centers = radius * np.column_stack([np.cos(angles), np.sin(angles)])

@@ -9,9 +9,18 @@ import numpy as np
 
 from ...model.system import Mode
 from ...values import Array
-from .. import tuning
 from ..plant import Plant
 from ..run import Run, names_by_kind
+from .view import CONSTANT_SPAN
+
+# More panels of runs than this do not fit a page.
+_MOST_RUN_PANELS = 8
+# A polytope may have many rows that bind. This many of those, or of margins to moving limits, get a panel.
+_MOST_DERIVED_PANELS = 2
+# A limit binds if a run comes this near, as a share of its own range. A tube keeps a run that far off.
+_BINDING_SHARE = 0.1
+# For that, a scale counts up to this many times the largest value in a run. A larger one is a far bound's.
+_LARGEST_PLOT_SCALE = 10.0
 
 
 class Combination(NamedTuple):
@@ -53,7 +62,7 @@ def scales_of(runs: Sequence[Run]) -> dict[str, list[float]]:
     """Return the scales of the quantities of each kind. Far bounds must not make a real motion look flat."""
     plant, kinds = Plant(runs[0].system), names_by_kind(runs[0].system)
     largest = max(np.nanmax(np.abs(part), initial=0.0) for run in runs for part in (run.states, run.inputs))
-    cap = tuning.LARGEST_PLOT_SCALE * largest or np.inf
+    cap = _LARGEST_PLOT_SCALE * largest or np.inf
     return {kind: [min(plant.scale_of(kind, i), cap) for i in range(len(own))] for kind, own in kinds.items()}
 
 
@@ -77,7 +86,7 @@ def default_panels(
     every = [*system.states, *system.outputs.names, *system.inputs, *changes]
 
     def varies(name: str, *parts: Array) -> bool:
-        return _span(np.concatenate([reference_of(runs, name), *parts])) > tuning.CONSTANT_SPAN * scale[name]
+        return _span(np.concatenate([reference_of(runs, name), *parts])) > CONSTANT_SPAN * scale[name]
 
     near = Counter(
         limit for run in runs for limit in chain(_near_rows(run, scales), _near_bounds(run, scale))
@@ -93,14 +102,14 @@ def default_panels(
     margins = [
         margin
         for margin in _margins(runs[0])
-        if tuning.CONSTANT_SPAN * scale[margin.name]
+        if CONSTANT_SPAN * scale[margin.name]
         < _span(np.concatenate([[0.0], *map(margin.of, runs)]))
-        < tuning.BINDING_SHARE * max(_span(run[margin.name]) for run in runs)
+        < _BINDING_SHARE * max(_span(run[margin.name]) for run in runs)
     ]
     combinations = [limit for limit, _ in near.most_common() if isinstance(limit, Combination)]
     derived: list[Margin | Combination] = [*margins, *combinations]
-    derived = derived[: tuning.MOST_DERIVED_PANELS]
-    kept = list(ranked or every)[: tuning.MOST_RUN_PANELS - len(derived)]
+    derived = derived[:_MOST_DERIVED_PANELS]
+    kept = list(ranked or every)[: _MOST_RUN_PANELS - len(derived)]
     return [*(name for name in every if name in kept), *derived]
 
 
@@ -139,7 +148,7 @@ def _margins(run: Run) -> list[Margin]:
 
 
 def _is_near(series: Array, margins: Array, scale: float) -> bool:
-    return bool((margins <= max(tuning.BINDING_SHARE * _span(series), tuning.CONSTANT_SPAN * scale)).any())
+    return bool((margins <= max(_BINDING_SHARE * _span(series), CONSTANT_SPAN * scale)).any())
 
 
 def _span(series: Array) -> float:

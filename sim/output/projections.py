@@ -14,8 +14,16 @@ from ...online.sliding import SlidingSets
 from ...sets.invariant import InvariantSets, law_of, region_of
 from ...sets.kinds import KINDS
 from ...values import Array
-from .. import tuning
 from ..run import variable
+
+# A set without end is drawn so many views far along its rays, so that it shows no edge there.
+_DRAWN_RAY_VIEWS = 100.0
+# Each vertex of an outline costs a linear or cone program, and this many look smooth.
+_MOST_OUTLINE_VERTICES = 200
+# A curved outline is drawn to this share of the view, which is under a pixel.
+_CURVE_TOLERANCE = 1e-3
+# A polygon is drawn to the linear solver's own tolerance, so that no vertex is missed.
+_POLYGON_TOLERANCE = 1e-7
 
 
 def columns_of(system: System, mode: str, names: Sequence[str]) -> list[int] | None:
@@ -46,7 +54,7 @@ def extended_outline(sets: InvariantSets, outline: Array, columns: list[int], si
         return outline
     points = outline / size
     for ray in rays:
-        points = np.vstack([points, points + tuning.DRAWN_RAY_VIEWS * ray / np.abs(ray).max()])
+        points = np.vstack([points, points + _DRAWN_RAY_VIEWS * ray / np.abs(ray).max()])
     order = hull(points).vertices
     return np.asarray(size * points[[*order, order[0]]])
 
@@ -59,7 +67,7 @@ def sliding_outline(sliding: SlidingSets, mode: str, columns: list[int], size: A
         wide[columns] = direction / size
         return sliding.support(mode, wide)[columns]
 
-    return _outline(support_point, size, tuning.CURVE_TOLERANCE)
+    return _outline(support_point, size, _CURVE_TOLERANCE)
 
 
 def safe_outline(system: System, mode: str, columns: list[int], window: Array) -> Array:
@@ -85,7 +93,7 @@ def safe_outline(system: System, mode: str, columns: list[int], window: Array) -
             window[0] + size * linprog(cost / np.abs(cost).max(), H, h, bounds=bounds).x[columns]
         )
 
-    return _outline(support_point, size, tuning.POLYGON_TOLERANCE)
+    return _outline(support_point, size, _POLYGON_TOLERANCE)
 
 
 def _outline(support_point: Callable[[Array], Array], size: Array, tolerance: float) -> Array:
@@ -94,7 +102,7 @@ def _outline(support_point: Callable[[Array], Array], size: Array, tolerance: fl
         support_point(np.array([np.cos(angle), np.sin(angle)])) for angle in 0.7 + np.arange(4) * np.pi / 2
     ]
     side = 0
-    while side < len(vertices) < tuning.MOST_OUTLINE_VERTICES:
+    while side < len(vertices) < _MOST_OUTLINE_VERTICES:
         along = (vertices[(side + 1) % len(vertices)] - vertices[side]) / size
         outward = np.array([along[1], -along[0]])
         least = tolerance * np.linalg.norm(along)

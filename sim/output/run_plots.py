@@ -14,11 +14,13 @@ from ...geometry.polyhedra import bounding_box
 from ...geometry.polytope import combination_text
 from ...model.system import Mode
 from ...values import Array
-from .. import tuning
 from ..run import Run, names_by_kind, variable
 from .drawing import add_legend, axis_label, literal, new_figure, run_styles
 from .panels import Combination, Margin, default_panels, reference_of, scales_of
 from .view import view_of
+
+# A limit is in view within this many spans of the data. A further one would squash the data to a line.
+_RUN_VIEW_SPANS = 4.0
 
 _LIMIT: dict[str, Any] = {"color": "0.2", "linestyle": ":", "linewidth": 1.6, "zorder": 2.2}
 _MOVING: dict[str, Any] = {"color": "#B2182B", "linewidth": 1.0, "zorder": 2.2}
@@ -114,7 +116,7 @@ class _Drawing:
         limits += [self._references(panel, name), self._soft_limits(panel, name)]
         moving = [shown(own.get(name, [])) for own in (self._first.lower, self._first.upper)]
         scale = float(np.ptp(shown([0.0, self._scales[kind][index]])))
-        view = view_of(np.concatenate(data), np.concatenate(limits + moving), scale, tuning.RUN_VIEW_SPANS)
+        view = view_of(np.concatenate(data), np.concatenate(limits + moving), scale, _RUN_VIEW_SPANS)
         root = (other := system.display.quantities.get(name)) and other.power < 1
         if root and np.nanmin(np.concatenate(data), initial=np.inf) >= (zero := float(shown(0.0))):
             # A root, such as the speed of a kinetic energy, has no values below that.
@@ -130,7 +132,7 @@ class _Drawing:
     def combination(self, panel: Any, left: Combination) -> None:
         limits = self._limits(panel, left.bounds)
         data = self._series(panel, left.kind, [left.of(run) for run in self._runs])
-        panel.set_ylim(view_of(data, limits, left.scale(self._scales), tuning.RUN_VIEW_SPANS))
+        panel.set_ylim(view_of(data, limits, left.scale(self._scales), _RUN_VIEW_SPANS))
         text = combination_text(np.array(left.weights), names_by_kind(self._system)[left.kind])
         panel.set_ylabel(literal(textwrap.fill(text, 24, max_lines=3, placeholder=" ...")))
 

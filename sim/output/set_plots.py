@@ -15,12 +15,17 @@ from ...model.system import System
 from ...online.sliding import SlidingSets
 from ...sets.invariant import InvariantSets
 from ...values import Array
-from .. import tuning
 from ..run import Run
 from .drawing import COLORS, add_legend, axis_label, literal, new_figure
 from .projections import columns_of, extended_outline, safe_outline, set_outline, sliding_outline
 from .view import view_of
 
+# Nor do more panels of sets, at four in a row.
+_MOST_SET_PANELS = 12
+# More outlines of waiting modes in one panel merge into a blot.
+_MOST_WAITING_OUTLINES = 8
+# A plot of sets reaches further, since how much of its safe set a set fills is its point.
+_SET_VIEW_SPANS = 10.0
 # The fills are opaque, since overlapping ones would mix into a colour that the legend lacks.
 _SAFE: dict[str, Any] = {"facecolor": "0.94", "edgecolor": "0.35"}
 _SET: dict[str, Any] = {"facecolor": "#A6CEE4", "edgecolor": COLORS[0]}
@@ -124,7 +129,7 @@ def plot_sets(
 
 def _spread(names: list[str]) -> list[str]:
     """Return a few of many waiting modes, evenly from the first to the last."""
-    count = min(len(names), tuning.MOST_WAITING_OUTLINES)
+    count = min(len(names), _MOST_WAITING_OUTLINES)
     return [names[round(place)] for place in np.linspace(0, len(names) - 1, count)]
 
 
@@ -143,7 +148,7 @@ def _panels(
     }
     if not found:
         raise InputError("names", f"no mode has both {names[0]} and {names[1]}")
-    return found if chosen else dict(list(found.items())[: tuning.MOST_SET_PANELS])
+    return found if chosen else dict(list(found.items())[:_MOST_SET_PANELS])
 
 
 def _window(system: System, columns: dict[str, list[int]], points: Array) -> Array:
@@ -154,7 +159,7 @@ def _window(system: System, columns: dict[str, list[int]], points: Array) -> Arr
         sides.append(np.hstack([bounding_box(limits.state), bounding_box(limits.input)])[:, places])
     return np.transpose(
         [
-            view_of(data, own, 0.0, tuning.SET_VIEW_SPANS)
+            view_of(data, own, 0.0, _SET_VIEW_SPANS)
             for data, own in zip(points.T, np.vstack(sides).T, strict=True)
         ]
     )

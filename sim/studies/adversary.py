@@ -11,12 +11,14 @@ from ...model.scenario import drawn_in_box
 from ...model.system import Edge, edges_of
 from ...sets.invariant import InvariantSets
 from ...values import Array
-from .. import tuning
 from ..gauge import Gauge
 from ..plant import Plant
 from ..script import Script
-from ..starts import Starts
-from .hostile_limits import HostileLimits
+from ..starts import JUST_INSIDE, Starts
+from .hostile_limits import SIGNAL_RATE_EXPONENT, HostileLimits
+
+# Noise changes its sign, and the solver fails or recovers, every 100 steps or more often: about once a run.
+TOGGLE_RATE_EXPONENT = -2
 
 
 class AdversarySetup:
@@ -64,21 +66,19 @@ class Adversary(Script):
         self._setup, self._generator, self._hostile = setup, generator, hostile
         self._plant = plant = plant or setup.plant
         self.mode = list(setup.starts)[generator.integers(len(setup.starts))]
-        self._signal_rate, self._harsh = 10 ** generator.uniform(tuning.SIGNAL_RATE_EXPONENT, 0), False
+        self._signal_rate, self._harsh = 10 ** generator.uniform(SIGNAL_RATE_EXPONENT, 0), False
         super().__init__(np.zeros(0), np.zeros(len(plant.system.inputs)), steps, [], [], references)
         point = setup.starts[self.mode].boundary_point(generator)
         self._at_limits, self._outward = generator.random() < 0.5, np.zeros(plant.columns.state.stop)
         self._start_error, self._decides_ahead = None, False
         if setup.start_error is not None:
-            self._start_error = tuning.JUST_INSIDE * drawn_in_box(
+            self._start_error = JUST_INSIDE * drawn_in_box(
                 "extreme", (-setup.start_error, setup.start_error), generator
             )
         self.start_at(point)
         self._vertices = np.eye(max(map(len, plant.maps.values())))
         # Errors that keep their sign, and those that flip at every step, hurt an observer differently.
-        flips = generator.random((steps, len(plant.noise))) < 10 ** generator.uniform(
-            tuning.TOGGLE_RATE_EXPONENT, 0
-        )
+        flips = generator.random((steps, len(plant.noise))) < 10 ** generator.uniform(TOGGLE_RATE_EXPONENT, 0)
         self._signs = generator.choice([-1.0, 1.0], len(plant.noise)) * (-1.0) ** flips.cumsum(axis=0)
         self._hiding = hostile and generator.random() < 0.5
         # What moves the limits, if anything does, and the last step that it has seen.

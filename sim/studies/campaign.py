@@ -12,7 +12,6 @@ from ...model.problem import Problem, as_problem, plant_caveat, with_controller
 from ...model.system import System
 from ...offline import compute_sets
 from ...sets.invariant import InvariantSets, problem_for, sets_for
-from .. import tuning
 from ..closed_loop import NO_PLAN, Loop
 from ..plant import Plant
 from ..run import Run
@@ -20,6 +19,13 @@ from ..script import Script
 from .attacks import Attacks
 from .campaign_result import FailedRun, StressCounts, StressedController, StressResult
 from .parallel import Pool
+
+# The length of a run without a scenario: that of the paper's.
+_STRESS_STEPS = 150
+# A task builds its own controllers, which takes about as long as a few runs.
+_FEWEST_RUNS_PER_TASK = 50
+# Several tasks for each worker even out their loads.
+_TASKS_PER_WORKER = 8
 
 
 def stress(
@@ -80,7 +86,7 @@ def stress(
     problem, pool = problem_for(sets, as_problem(problem)), Pool(workers, scheduler, progress)
     scenario = problem.scenario
     if steps is None:
-        steps = scenario.steps if scenario else tuning.STRESS_STEPS
+        steps = scenario.steps if scenario else _STRESS_STEPS
     numbers = range(values.integer(runs, "runs", 1, limits.RUNS))
     steps = values.integer(steps, "steps", 1, limits.STEPS)
     seed, keep = values.integer(seed, "seed", 0), values.integer(keep, "keep", 0)
@@ -94,7 +100,7 @@ def stress(
     if other:
         controllers["rival"] = StressedController(other, compute_sets(other, progress=progress))
 
-    size = max(tuning.FEWEST_RUNS_PER_TASK, -(-len(numbers) // (tuning.TASKS_PER_WORKER * pool.size)))
+    size = max(_FEWEST_RUNS_PER_TASK, -(-len(numbers) // (_TASKS_PER_WORKER * pool.size)))
     tasks = [
         (controllers, plant, numbers[first : first + size], steps, seed, keep, share)
         for first in numbers[::size]

@@ -11,7 +11,7 @@ from ...model.dynamics import Dynamics
 from ...model.problem import Problem, plant_caveat
 from ...model.system import System
 from ...sets.invariant import InvariantSets
-from .. import tuning
+from ..advice.fallbacks import FREQUENT_FALLBACKS
 from ..output.tabular import aligned
 
 # The first six are always shown, and the others where they are not 0.
@@ -125,7 +125,7 @@ class StressResult:
             )
         if safe.solver_failures:
             lines.append(f"Its solver was made to fail in {safe.solver_failures} steps.")
-        if safe.fallbacks > tuning.FREQUENT_FALLBACKS * (safe.steps - safe.solver_failures):
+        if safe.fallbacks > FREQUENT_FALLBACKS * (safe.steps - safe.solver_failures):
             lines.append(
                 f"It fell back in {safe.fallbacks} steps, most of those at which its solver was called."
             )

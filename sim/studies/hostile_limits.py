@@ -11,9 +11,17 @@ from ...model.options import ControllerOptions
 from ...model.system import Edge
 from ...sets.invariant import InvariantSets
 from ...values import Array
-from .. import tuning
 from ..moving_limits import MovingRows
 from ..plant import Plant
+
+# Rates per step are drawn between a power of ten and 1. Signals come every 50 steps or more often.
+SIGNAL_RATE_EXPONENT = -1.7
+# The chances of each change to the accepted limits. Most tighten them, to bring a run near a refusal.
+_LIMIT_MOVES = {"new": 0.35, "sooner": 0.15, "tighter": 0.2, "eased": 0.2, "lifted": 0.1}
+# A limit moves by between a power of ten and 1 of its scale: from a tube's margin to the whole range.
+_LIMIT_MARGIN_EXPONENT = -3
+# A new limit begins, and lasts, up to this many horizons, so that half begin past the plan's end.
+_LIMIT_HORIZONS = 2
 
 
 class MovableLimits(NamedTuple):
@@ -50,7 +58,7 @@ class HostileLimits:
         self, movable: MovableLimits, plant: Plant, rows: MovingRows, generator: np.random.Generator
     ) -> None:
         self._movable, self._plant, self._rows, self._generator = movable, plant, rows, generator
-        self._rate = 10 ** generator.uniform(tuning.SIGNAL_RATE_EXPONENT, 0)
+        self._rate = 10 ** generator.uniform(SIGNAL_RATE_EXPONENT, 0)
         self._given = self._accepted = (GivenLimits(), 0)
         self._values = self._trend = self._scales = np.zeros(0)
 
@@ -60,7 +68,7 @@ class HostileLimits:
         if self._generator.random() > self._rate:
             return None
         accepted = self._accepted_from(step)
-        move = self._generator.choice(list(tuning.LIMIT_MOVES), p=list(tuning.LIMIT_MOVES.values()))
+        move = self._generator.choice(list(_LIMIT_MOVES), p=list(_LIMIT_MOVES.values()))
         if move == "new":
             limits = self._with_new_limit(accepted)
         elif move == "sooner":
@@ -99,7 +107,7 @@ class HostileLimits:
         self._values, self._scales = values, np.abs(readings) @ self._plant.units[edge].scale
 
     def _margin(self) -> float:
-        return float(10 ** self._generator.uniform(tuning.LIMIT_MARGIN_EXPONENT, 0))
+        return float(10 ** self._generator.uniform(_LIMIT_MARGIN_EXPONENT, 0))
 
     def _eased(self, limits: GivenLimits, share: float) -> GivenLimits:
         ease, pair = dict(zip(self._rows.names, share * self._scales, strict=True)), limits.half_spaces
@@ -137,7 +145,7 @@ class HostileLimits:
 
     def _in_the_way(self, normal: Array) -> Array:
         """Return bounds on ``normal @ (x, u, y)`` that begin after some steps, about where it is heading."""
-        generator, span = self._generator, tuning.LIMIT_HORIZONS * self._movable.horizon
+        generator, span = self._generator, _LIMIT_HORIZONS * self._movable.horizon
         notice, length = generator.integers(span + 1, size=2)
         level = normal @ (self._values + generator.random() * notice * self._trend)
         level += generator.choice([-1, 1]) * self._margin() * np.abs(normal) @ self._scales

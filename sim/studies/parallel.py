@@ -11,7 +11,11 @@ from tqdm import tqdm
 
 from ... import values
 from ...errors import InputError
-from .. import tuning
+
+# A cluster's size may change, so work is cut for this many workers.
+_ASSUMED_CLUSTER_SIZE = 128
+# A scheduler that has not answered by then is taken to be a wrong address.
+_CONNECT_SECONDS = 10
 
 Result = TypeVar("Result")
 
@@ -33,7 +37,7 @@ class Pool:
     @property
     def size(self) -> int:
         """The number of workers to cut work for. A cluster's may change, so that is a guess."""
-        return tuning.ASSUMED_CLUSTER_SIZE if self.scheduler else self.workers or int(joblib.cpu_count())
+        return _ASSUMED_CLUSTER_SIZE if self.scheduler else self.workers or int(joblib.cpu_count())
 
     def map(
         self, work: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], title: str
@@ -58,7 +62,7 @@ class Pool:
         except ImportError:
             raise InputError("scheduler", 'needs Dask; install it with: pip install ".[dask]"') from None
         try:
-            client = Client(self.scheduler, timeout=tuning.CONNECT_SECONDS, set_as_default=False)
+            client = Client(self.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError("scheduler", f"cannot connect to {self.scheduler}: {error}") from None
         with client:

@@ -22,11 +22,15 @@ from ...online import Controller
 from ...plants.route import Route
 from ...plants.route_model import MODE, SIGNAL, energy_at
 from ...sets.invariant import InvariantSets
-from .. import tuning
 from ..output.tabular import aligned, shown
 from ..wording import listed
 from .route_plant import CruiseControl
 from .route_trip import Trip, drive
+
+# From 100 m to 2 km ahead, with the default step.
+ROUTE_HORIZONS = (5, 30, 100)
+# Its energy for a trip time is interpolated between set speeds so many km/h apart, to within about 0.1%.
+_CRUISE_SPEED_STEP = 2.0
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,7 +82,7 @@ class RouteResult:
 
 def compare_on_route(
     source: Problem | PathName | None = None,
-    horizons: Sequence[int] = tuning.ROUTE_HORIZONS,
+    horizons: Sequence[int] = ROUTE_HORIZONS,
     sets: InvariantSets | None = None,
     *,
     progress: bool = False,
@@ -192,7 +196,7 @@ class _Cruising:
     def energy_in(self, time: float) -> float:
         """Interpolate the energy for this time between two near set speeds; NaN if none takes it."""
         truck = self._route.truck
-        speeds = np.arange(truck.max_speed, truck.min_speed, -tuning.CRUISE_SPEED_STEP).tolist()
+        speeds = np.arange(truck.max_speed, truck.min_speed, -_CRUISE_SPEED_STEP).tolist()
         slower = bisect_left(speeds, time, key=lambda speed: self.trip(speed).time)
         if not 0 < slower < len(speeds):
             return math.nan

@@ -9,7 +9,15 @@ from scipy.integrate import odeint
 from ...plants.route import Route
 from ...plants.route_model import GRAVITY, energy_at
 from ...values import Array
-from .. import tuning
+
+# The integrator's tolerance, which leaves errors far below the model's allowance for them.
+_ROUTE_TOLERANCE = 1e-10
+# Over the last centimetre of a piece of road the acceleration is taken as constant, in m.
+_ROUTE_LAST_LENGTH = 0.01
+# The cruise control's driver slows for a sign at this rate, in m/s^2.
+_CRUISE_DECELERATION = 0.7
+# The cruise control lets a descent add this much to its set speed before it brakes, in km/h.
+_CRUISE_OVERSPEED = 10.0
 
 
 class Sample(NamedTuple):
@@ -71,9 +79,9 @@ class NonlinearTruck:
                 return elapsed, 0.0
             duration = 2 * length / (speed + math.sqrt(final_squared))
             elapsed += duration
-            if abs(length) < tuning.ROUTE_LAST_LENGTH:
+            if abs(length) < _ROUTE_LAST_LENGTH:
                 return elapsed, math.sqrt(final_squared)
-            tolerance = tuning.ROUTE_TOLERANCE
+            tolerance = _ROUTE_TOLERANCE
             covered, speed = odeint(rates, (0.0, speed), (0.0, duration), rtol=tolerance, atol=tolerance)[1]
             length -= covered
 
@@ -89,11 +97,11 @@ class CruiseControl:
         self._truck, self._grades, ceilings = route.truck, route.grades.tolist(), route.ceilings()
         # On a steep descent the brakes of the heaviest truck give less than the usual rate.
         of_brakes = 1000 * route.truck.max_braking / route.truck.mass_range[1] + GRAVITY * route.grades / 100
-        rates = np.clip(of_brakes, 0.0, tuning.CRUISE_DECELERATION)
+        rates = np.clip(of_brakes, 0.0, _CRUISE_DECELERATION)
         slowing = route.truck.dt * np.append(0.0, np.cumsum(rates))
         allowed = np.minimum.accumulate((ceilings + slowing)[::-1])[::-1] - slowing
         self._bands = np.minimum.outer(
-            allowed, energy_at([set_speed, set_speed + tuning.CRUISE_OVERSPEED])
+            allowed, energy_at([set_speed, set_speed + _CRUISE_OVERSPEED])
         ).tolist()
 
     def __call__(self, step: int, energy: float) -> float:

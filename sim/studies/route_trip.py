@@ -10,9 +10,10 @@ from ...plants.road import in_steps
 from ...plants.route import Route
 from ...plants.route_model import KMH
 from ...values import Array
-from .. import tuning
 from .route_plant import NonlinearTruck
 
+# A limit counts as broken past this share of it, which is above the integrator's error.
+_ROUTE_ROUNDING = 1e-7
 _JOULES_PER_KWH = 3.6e6
 
 
@@ -96,5 +97,5 @@ def _broken(route: Route, positions: Array, speeds: Array, forces: Array) -> tup
     return tuple(
         f"{name} by {float(f'{excess.max():.2g}'):g} {unit} at {positions[excess.argmax()]:g} m"
         for name, excess, scale, unit in excesses
-        if excess.max() > tuning.ROUTE_ROUNDING * scale
+        if excess.max() > _ROUTE_ROUNDING * scale
     )

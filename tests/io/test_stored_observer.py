@@ -7,7 +7,6 @@ import pytest
 
 import safehorizon as sh
 from safehorizon.core.augmentation import augmented
-from safehorizon.model import tuning
 from safehorizon.model.system import edges_of
 from safehorizon.online import Controller
 from safehorizon.sets.laws import VertexLaw
@@ -38,7 +37,7 @@ def saved(tmp_path):
 
 def test_the_observer_outlives_a_change_of_the_search(saved, monkeypatch):
     sets, path = saved
-    monkeypatch.setattr(tuning, "NOISE_WEIGHTS", (1e-6,))
+    monkeypatch.setattr("safehorizon.model.observer.gain._NOISE_WEIGHTS", (1e-6,))
     renamed = tank("depth")
     assert gain_of(renamed) != pytest.approx(gain_of(sets.system), rel=0.1)
     for loaded in (sh.load_sets(path), sh.load_sets(path, tank()), sh.load_sets(path, renamed)):

@@ -6,7 +6,8 @@ import pytest
 
 import safehorizon as sh
 from safehorizon.model.system import edges_of
-from safehorizon.offline import compute_sets, tuning
+from safehorizon.offline import compute_sets
+from safehorizon.offline.ellipsoid import growth
 
 from . import systems
 from .oracle import least_margins
@@ -81,7 +82,7 @@ def test_the_searches_for_the_key_at_fault_stop_at_their_budget(monkeypatch):
     system = scalar(input_delay=4, sensors={"measured": ["x1"], "noise": 0.001})
     with pytest.raises(sh.NoSetsError, match=r"\): system.input_delay: there are sets without this delay"):
         compute_sets(system)
-    monkeypatch.setattr(tuning, "FAILED_TRIALS", 1)
+    monkeypatch.setattr("safehorizon.offline.infeasibility.causes._FAILED_TRIALS", 1)
     with pytest.raises(sh.NoSetsError, match=r"sensors.measured and system.input_delay: .* without all"):
         compute_sets(system)
 
@@ -93,7 +94,7 @@ def test_a_long_countdown_gains_from_each_step_of_notice():
     moves = [sh.Transition(f"in {k}", f"in {max(k - 1, 0)}") for k in range(steps + 1)]
     moves += [sh.Transition(name, f"in {steps}", "restart") for name in modes]
     system = sh.System(sh.Dynamics([[1]], [1], disturbance=box(0.01)), modes, moves)
-    assert len(edges_of(system)) > tuning.TRANSITION_ROUNDS / tuning.MOST_ROUNDS
+    assert len(edges_of(system)) > growth._TRANSITION_ROUNDS / growth.MOST_ROUNDS
     sets = compute_sets(system)
     radii = [np.exp(sets[name].size) for name in modes]
     assert radii == pytest.approx(1 + 0.09 * np.arange(steps + 1), rel=0.01)

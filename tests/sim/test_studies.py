@@ -6,7 +6,7 @@ import pytest
 from distributed import LocalCluster
 
 import safehorizon as sh
-from safehorizon.sim import bench, simulate, stress, tuning
+from safehorizon.sim import bench, simulate, stress
 
 
 def outcomes(result):
@@ -83,7 +83,7 @@ def test_results_do_not_depend_on_where_they_run(solved):
 
 
 def test_a_scheduler_that_does_not_answer(solved, monkeypatch):
-    monkeypatch.setattr(tuning, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("safehorizon.sim.studies.parallel._CONNECT_SECONDS", 0.3)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(sh.InputError, match="scheduler: cannot connect"):

@@ -13,8 +13,8 @@ from ....model.scenario import Scenario
 from ....model.system import edges_of, input_names, signals_can_vary
 from ...design import Design
 from ...diagnosis import ReferenceWeights
+from ...native import MAX_ITERATIONS
 from ...result import Outcome, Status
-from ...tuning import MAX_ITERATIONS
 
 # Importers give this name to their own clock.
 _RESERVED = "time"

@@ -12,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ....values import Array
-from . import tuning
 
+# The sum over an error's response ends once this share of it is left, and is refused if that takes longer.
+_NEGLIGIBLE_RESPONSE, _MOST_DECAY_STEPS = 0.02, 20_000
+# Its terms are merged into one whenever there are this many.
+_MOST_KEPT_RESPONSES = 200
 # Adding this share of its trace makes a shape definite, and covers the rounding of this file's doubles.
 _PAD = 1e-10
 # No error matters below this square, and it keeps a source that has none from dividing by 0.
@@ -101,9 +104,9 @@ def accumulated_for_ever(maps: Sequence[ErrorMap], each_step: Array) -> Array | 
     back = np.linalg.inv(np.linalg.cholesky(whole))
     responses: list[Array] = []
     first = np.concatenate([each_step, whole[:, None]], axis=1)
-    for errors in islice(_responses(maps, first), tuning.MOST_DECAY_STEPS):
+    for errors in islice(_responses(maps, first), _MOST_DECAY_STEPS):
         share = np.sqrt(max(np.linalg.eigvalsh(back @ errors[:, -1] @ back.mT).max(), 0.0))
-        if share < tuning.NEGLIGIBLE_RESPONSE:
+        if share < _NEGLIGIBLE_RESPONSE:
             total = _merged(np.array(responses))
             total[:, -1] *= (share / (1 - share)) ** 2
             return total
@@ -111,6 +114,6 @@ def accumulated_for_ever(maps: Sequence[ErrorMap], each_step: Array) -> Array | 
             break
         responses.append(errors)
         # This bounds the memory, and costs little accuracy.
-        if len(responses) == tuning.MOST_KEPT_RESPONSES:
+        if len(responses) == _MOST_KEPT_RESPONSES:
             responses = [_merged(np.array(responses))]
     return None

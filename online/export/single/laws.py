@@ -13,8 +13,7 @@ from ....values import Array
 from ...tables.sliding import Sliding
 from ...tables.space import inverse
 from ...tables.tolerance import spare_of
-from . import tuning
-from .plans import LARGEST_ERROR, ROUNDOFF, PlanErrors, product_error
+from .plans import CHECK_SLACK, LARGEST_ERROR, ROUNDOFF, PlanErrors, product_error
 from .refusals import PrecisionError
 
 # The rounding of rows that limit a scale and shift may let it pass its bound by this share.
@@ -176,7 +175,7 @@ def _scale_shift_bounds(slide: Slide) -> Array:
         raise PrecisionError("no bound was found on how far the terminal set slides")
     multipliers = np.maximum([-answer.ineqlin.marginals for answer in answers], 0.0)
     rounding = ROUNDOFF * (d + 5)
-    bounds = multipliers @ (limit + rounding * np.abs(limit) + tuning.CHECK_SLACK)
+    bounds = multipliers @ (limit + rounding * np.abs(limit) + CHECK_SLACK)
     residuals = np.abs(costs - multipliers @ G) + rounding * multipliers @ np.abs(G)
     sizes = np.abs(bounds).reshape(2, d).max(axis=0)
     if not (residuals @ sizes <= _LARGEST_RESIDUAL * np.tile(sizes, 2)).all():

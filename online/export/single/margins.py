@@ -11,10 +11,13 @@ from ....schema import Box, Constraints, EdgeTable, ModeTable, ObserverTable, Ro
 from ....values import Array
 from ...tables.build import TableBuilder
 from ...tables.space import PlanSpace, inverse
-from . import tuning
 from .laws import LawErrors
-from .plans import ROUNDOFF, PlanErrors, product_error
+from .plans import CHECK_SLACK, ROUNDOFF, PlanErrors, product_error
 
+# The solver aims this far inside the tightened limits, at the start of a plan and at its end.
+FIRST_BACKOFF, LAST_BACKOFF = 2e-5, 5e-5
+# Tolerances grow with a row's share of the margin, so a smaller margin would inflate the back-offs.
+_LEAST_MARGIN = FIRST_BACKOFF
 _NO_SCALE_SHIFT = np.zeros(0)
 
 
@@ -44,17 +47,17 @@ class Margins:
             LawErrors(plans, sliding, [mode.slides[i] for mode in tables.modes if i < len(mode.slides)])
             for i, sliding in enumerate(builder.safety.slidings)
         ]
-        self._membership = max(tuning.CHECK_SLACK, *(laws.least_tolerance for laws in self._laws))
+        self._membership = max(CHECK_SLACK, *(laws.least_tolerance for laws in self._laws))
         self.contractions = [laws.contraction(self._membership) for laws in self._laws]
         self.excess = max(laws.excess(e, self._membership) for laws in self._laws for e in self._edges)
         # An input that a tube's feedback takes this near to a general limit is pulled back.
-        self._pullback = tuning.FIRST_BACKOFF * tables.sizes.has_tube_table
+        self._pullback = FIRST_BACKOFF * tables.sizes.has_tube_table
 
         self._of_bounds = np.array([self._bound_errors(e) for e in self._edges])
         of_forecasts = max(errors.max(initial=0.0) for errors in plans.forecast)
         # What a row of tolerance unit 1 is tightened by, less the check's slack. It also serves as the
         # tolerance on a forecast and on a clipped input.
-        self._usual = max(tuning.LEAST_MARGIN, of_forecasts, *(own.max() for own in plans.output))
+        self._usual = max(_LEAST_MARGIN, of_forecasts, *(own.max() for own in plans.output))
         self._of_moving = self._moving_error()
 
         self.spared = 0.0
@@ -144,7 +147,7 @@ class Margins:
             moving=replace(
                 tables.moving, tolerance_growth=growth, tolerance_unit=max(self._of_moving / self._usual, 1.0)
             ),
-            rounding_margin=self._usual + tuning.CHECK_SLACK,
+            rounding_margin=self._usual + CHECK_SLACK,
             prediction_tolerance=max(map(plans.of_prediction, self._edges)),
         )
 
@@ -197,7 +200,7 @@ class Margins:
 
     def _mode(self, mode: ModeTable, slides: list[Slide]) -> ModeTable:
         leaving, member = self._plans.alike(mode.nominal), mode.member
-        unit = self._membership / tuning.CHECK_SLACK
+        unit = self._membership / CHECK_SLACK
         return replace(
             mode,
             safe=self._box(mode.safe, self._of_bounds[leaving, : self._space.n]),

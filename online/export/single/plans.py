@@ -15,12 +15,15 @@ from ....schema import Cone, EdgeTable, Rows, Tables
 from ....tolerances import COARSE
 from ....values import Array
 from ...tables.space import PlanSpace, inverse
-from ...tuning import SATURATED_SHARE
-from . import ellipsoids, tuning
+from . import ellipsoids
 from .ellipsoids import ErrorMap
 from .ranges import core_coordinates
 from .refusals import PrecisionError
 
+# An input within this share of the check's slack of a bound is saturated, and is returned as the very bound.
+SATURATED_SHARE = 0.1
+# The check's slack, and the tolerance on a start: a float solver meets a bound to some tens of roundings.
+CHECK_SLACK = 4e-6
 # The bounds are of first order. They are refused beyond this share of what they are errors of,
 LARGEST_ERROR = 0.02
 # so this much more than the unit roundoff of a float covers the higher orders.
@@ -113,7 +116,7 @@ class PlanErrors:
     def _output_error(self, e: int) -> Array:
         """From a scaled input to the one that is returned, which may have been moved to a near bound."""
         (size, shift), n = self.stages[e], self._space.n
-        return ROUNDOFF * (4 * shift + 8 * size)[n:] + SATURATED_SHARE * tuning.CHECK_SLACK * (size[n:] > 0)
+        return ROUNDOFF * (4 * shift + 8 * size)[n:] + SATURATED_SHARE * CHECK_SLACK * (size[n:] > 0)
 
     def _input_error(self, e: int) -> Array:
         """How far the returned input is from the plan's with exact feedback on the state as it was read."""
@@ -128,7 +131,7 @@ class PlanErrors:
             edge.feedback, spread, size[n:] + feedforward.sum(axis=1), self.tables.sizes.p
         )
         # The first input may pass its bound by the check's slack, and is then clipped.
-        clipped = (tuning.CHECK_SLACK + 4 * ROUNDOFF * size[n:]) * (size[n:] > 0)
+        clipped = (CHECK_SLACK + 4 * ROUNDOFF * size[n:]) * (size[n:] > 0)
         return np.asarray(self.output[e] + by_feedback + feedforward @ self.forecast[e] + clipped)
 
     def _step_error(self, e: int, disturbance: Array) -> Array:

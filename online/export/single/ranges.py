@@ -8,7 +8,11 @@ from ....schema import Tables
 from ....values import Array
 from ...tables.kinds import ScaledSets
 from ...tables.space import PlanSpace
-from . import tuning
+
+# How many scales past the stored sets a quantity with no near bound may go.
+USUAL_REACH = 4.0
+# A shift moves a state if it does so by more than this share of the one that it moves most.
+_SLIDING_SHARE = 1e-6
 
 
 def core_coordinates(space: PlanSpace) -> Array:
@@ -37,9 +41,9 @@ def ranges_of(sets: ScaledSets, tables: Tables, points: Sequence[Array], reach: 
     scale = np.max([space.stage(edge).scale for edge in space.edges], axis=0)
     shifts = np.vstack([slide.moves[1:, 1 : 1 + n] for mode in tables.modes for slide in mode.slides])
     shifts = np.abs(shifts) / scale[:n]
-    slides = (shifts > tuning.SLIDING_SHARE * shifts.max(axis=1, keepdims=True, initial=0.0)).any(axis=0)
-    elsewhere = tuning.USUAL_REACH * scale
-    if reach < tuning.USUAL_REACH:
+    slides = (shifts > _SLIDING_SHARE * shifts.max(axis=1, keepdims=True, initial=0.0)).any(axis=0)
+    elsewhere = USUAL_REACH * scale
+    if reach < USUAL_REACH:
         elsewhere = np.minimum(elsewhere, upper - lower)
     beyond = np.where(np.pad(slides, (0, space.m)), reach * scale, elsewhere)
     if tables.sizes.has_tube_table:

@@ -13,12 +13,29 @@ from ...tables.kinds import scaled_sets
 from ...tables.layout import Layout
 from ...tables.space import PlanSpace, inverse
 from ...tables.steering import lqr_gain
-from . import tuning
-from .margins import Margins
-from .plans import LARGEST_ERROR
-from .ranges import core_coordinates, imposed_ranges, ranges_of
+from .margins import FIRST_BACKOFF, LAST_BACKOFF, Margins
+from .plans import CHECK_SLACK, LARGEST_ERROR
+from .ranges import USUAL_REACH, core_coordinates, imposed_ranges, ranges_of
 from .refusals import MarginError, PrecisionError
 
+# Along the states that the sets slide along, these replace it while rounding grows by at most that factor.
+_LONGER_REACHES, _COST_OF_REACH = (16.0, 64.0, 256.0), 1.25
+# A last resort, which keeps the other quantities within the sets' own width of them.
+_SHORTEST_REACH = 2.0
+# New sets get the margin that lets them shrink to this scale,
+_AIMED_SCALE = 0.05
+# but no more than this.
+_LARGEST_AIMED_MARGIN = 0.01
+# Where that margin costs too much, smaller ones are tried, down to the least that pays: so many in all.
+_MARGINS_TRIED = 3
+# These are advised for sets with no margin at all, whose rounding says little about that of others.
+_USUAL_MARGINS = (1e-3, 1e-4)
+# New sets differ from the old ones, and so does their rounding. This many times the old need covers that.
+_NEED_FACTOR = 2.0
+# A refusal blames a quantity whose limits lie this many half-widths from 0.
+_FAR_FROM_THE_ORIGIN = 100.0
+# Without sets nothing bounds the state, and `as_expected` allows for this much rounding.
+_UNPROVED_PREDICTION_TOLERANCE = 1e-4
 # Products of two numbers within this factor of 1 neither overflow a float nor lose precision to underflow.
 _LARGEST_SCALE = 1e15
 # The most that `sets.margin` may be.
@@ -59,7 +76,7 @@ def single_tables(design: Design, states: Sequence[Array] = ()) -> SingleTables:
     """Return tables whose guarantee holds in floats. Their ranges hold the cost's reference and `states`."""
     _check_magnitudes(design)
     if design.sets is None or not design.tables.guarantees:
-        loose = replace(design.tables, prediction_tolerance=tuning.UNPROVED_PREDICTION_TOLERANCE)
+        loose = replace(design.tables, prediction_tolerance=_UNPROVED_PREDICTION_TOLERANCE)
         return SingleTables(_for_floats(loose), {}, {})
     if design.tables.sizes.rays:
         raise PrecisionError(
@@ -72,12 +89,12 @@ def single_tables(design: Design, states: Sequence[Array] = ()) -> SingleTables:
         margins = Margins(space, _with_fixed_feedback(tables), builder)
         return _Trial(space, margins, imposed_ranges(design.space, space))
 
-    chosen = usual = tried(tuning.USUAL_REACH)
-    if not usual.is_affordable and not (chosen := tried(tuning.SHORTEST_REACH)).is_affordable:
+    chosen = usual = tried(USUAL_REACH)
+    if not usual.is_affordable and not (chosen := tried(_SHORTEST_REACH)).is_affordable:
         raise _cause(design, chosen, usual)
-    for reach in tuning.LONGER_REACHES if chosen is usual and usual.ranges else ():
+    for reach in _LONGER_REACHES if chosen is usual and usual.ranges else ():
         longer = tried(reach)
-        if not longer.is_affordable or longer.cost > tuning.COST_OF_REACH * usual.cost:
+        if not longer.is_affordable or longer.cost > _COST_OF_REACH * usual.cost:
             break
         chosen = longer
     least_set = dict(zip(design.system.states, chosen.margins.least_half_widths().tolist(), strict=False))
@@ -105,10 +122,10 @@ def _for_floats(tables: Tables) -> Tables:
         edges=tuple(map(_with_float_bounds, tables.edges)),
         tight=True,
         allowed_excess=0.0,
-        check_slack=tuning.CHECK_SLACK,
-        state_tolerance=tuning.CHECK_SLACK,
-        first_backoff=tuning.FIRST_BACKOFF,
-        last_backoff=tuning.LAST_BACKOFF,
+        check_slack=CHECK_SLACK,
+        state_tolerance=CHECK_SLACK,
+        first_backoff=FIRST_BACKOFF,
+        last_backoff=LAST_BACKOFF,
     )
 
 
@@ -157,8 +174,8 @@ def _cause(design: Design, narrowest: _Trial, usual: _Trial) -> Exception:
     space, margins, _ = narrowest
     worst = max(margins.contractions, key=lambda own: own.need - own.spare)
     if worst.spare <= 0:
-        return MarginError("the sets spare nothing for rounding", tuning.USUAL_MARGINS, design.sets.method)
-    least = tuning.NEED_FACTOR * max(margins.spared, *(own.need for own in margins.contractions))
+        return MarginError("the sets spare nothing for rounding", _USUAL_MARGINS, design.sets.method)
+    least = _NEED_FACTOR * max(margins.spared, *(own.need for own in margins.contractions))
     if max(margins.tightening, margins.excess) > LARGEST_ERROR or least > _LARGEST_MARGIN:
         return _too_ill_scaled(space, margins, linear=scaled_sets(space, design.sets).linear)
     lack = (
@@ -166,10 +183,10 @@ def _cause(design: Design, narrowest: _Trial, usual: _Trial) -> Exception:
     )
     if worst.need < worst.spare:
         lack = f"rounding takes up to {margins.overrun:.2g} more of a limit's scale than the sets spare"
-    aimed = max(own.need for own in usual.margins.contractions) / tuning.AIMED_SCALE
-    aimed = max(aimed, tuning.NEED_FACTOR * usual.margins.spared)
-    aimed = max(min(aimed, tuning.LARGEST_AIMED_MARGIN), least)
-    choices = np.geomspace(aimed, least, tuning.MARGINS_TRIED)
+    aimed = max(own.need for own in usual.margins.contractions) / _AIMED_SCALE
+    aimed = max(aimed, _NEED_FACTOR * usual.margins.spared)
+    aimed = max(min(aimed, _LARGEST_AIMED_MARGIN), least)
+    choices = np.geomspace(aimed, least, _MARGINS_TRIED)
     return MarginError(lack, tuple(dict.fromkeys(map(_rounded_up, choices))), design.sets.method)
 
 
@@ -181,7 +198,7 @@ def _too_ill_scaled(space: PlanSpace, margins: Margins, *, linear: bool) -> Exce
     distances = np.max(
         [np.abs(shift) * inverse(scale) for shift, scale in map(space.stage, space.edges)], axis=0
     )
-    if distances.max() > tuning.FAR_FROM_THE_ORIGIN:
+    if distances.max() > _FAR_FROM_THE_ORIGIN:
         name = _coordinate_name(space, int(distances.argmax()))
         cause += f": {name} lies {distances.max():.2g} of its half-widths from 0"
         return PrecisionError(cause, f"measure {name} from the middle of its limits")

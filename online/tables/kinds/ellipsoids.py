@@ -12,10 +12,11 @@ from ....schema import Cone, Constraints, Map, PiecewiseLaw
 from ....sets.invariant import InvariantSets, law_of, region_of
 from ....sets.laws import AffineLaw
 from ....values import Array
-from ... import tuning
 from ..space import PlanSpace, inverse, padded, scaled
 from .scaled_sets import ScaledSets, Size
 
+# The tolerance on the logarithm of an S-lemma multiplier. Any multiplier gives a valid bound.
+_MULTIPLIER_TOLERANCE = 1e-5
 # Stands in for 0 where the one-step constraint divides by a multiplier or an eigenvalue.
 _LEAST_EIGENVALUE = 1e-24
 
@@ -89,9 +90,7 @@ class ScaledEllipsoids(ScaledSets):
 
 def _least(bound: Callable[[float], float], low: float, high: float) -> float:
     """Return the least of a bound that holds at every argument and has one valley."""
-    return float(
-        minimize_scalar(bound, bounds=(low, high), options={"xatol": tuning.MULTIPLIER_TOLERANCE}).fun
-    )
+    return float(minimize_scalar(bound, bounds=(low, high), options={"xatol": _MULTIPLIER_TOLERANCE}).fun)
 
 
 def _farthest(drift: Array, moved: Array) -> float:

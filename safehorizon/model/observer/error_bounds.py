@@ -10,8 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...values import Array, Indices
-from .. import tuning
 
+# A path of the observer's error ends at a product of steps this small. A ball bounds what is left.
+_NEGLIGIBLE_PRODUCT = 1e-7
+# The most products that are followed, since paths branch at every step.
+_MOST_PRODUCTS = 6000
+# The fewest, which are also enough to rank gains.
+_FEWEST_PRODUCTS = 300
+# The most numbers in all the products together, which bounds the memory for a large plant.
+_MOST_PRODUCT_ENTRIES = 3_000_000
 # The rounding of one operation.
 _EPSILON = float(np.finfo(float).eps)
 # Covers the rounding of the sums: it is far above their length times that.
@@ -132,13 +139,13 @@ class ErrorSet:
 def _paths(steps: Sequence[ErrorStep], ball: Array, inverse: Array, quick: bool) -> _Paths:
     """Lengthen the paths until they are forgotten or too many, the least forgotten first."""
     n = len(ball)
-    affordable = max(tuning.MOST_PRODUCT_ENTRIES // n**2, tuning.FEWEST_PRODUCTS)
-    most = tuning.FEWEST_PRODUCTS if quick else min(affordable, tuning.MOST_PRODUCTS)
+    affordable = max(_MOST_PRODUCT_ENTRIES // n**2, _FEWEST_PRODUCTS)
+    most = _FEWEST_PRODUCTS if quick else min(affordable, _MOST_PRODUCTS)
     modes = 1 + max(max(step.sources.max(), step.targets.max()) for step in steps)
     # Each node: its parent, its earliest step, its depth, its product, and the modes it can begin in.
     nodes = [(0, -1, 0, np.eye(n), np.ones(modes, bool))]
     waiting = [(-np.inf, 0)]
-    while waiting and -waiting[0][0] > tuning.NEGLIGIBLE_PRODUCT and (len(nodes) < most or len(nodes) == 1):
+    while waiting and -waiting[0][0] > _NEGLIGIBLE_PRODUCT and (len(nodes) < most or len(nodes) == 1):
         parent = heapq.heappop(waiting)[1]
         depth, product, begins = nodes[parent][2:]
         for index, step in enumerate(steps):
@@ -146,7 +153,7 @@ def _paths(steps: Sequence[ErrorStep], ball: Array, inverse: Array, quick: bool)
                 longer = product @ step.matrix
                 nodes.append((parent, index, depth + 1, longer, np.bincount(before, minlength=modes) > 0))
                 heapq.heappush(waiting, (-float(np.linalg.norm(inverse @ longer @ ball)), len(nodes) - 1))
-        if waiting and -waiting[0][0] > 1 / tuning.NEGLIGIBLE_PRODUCT:
+        if waiting and -waiting[0][0] > 1 / _NEGLIGIBLE_PRODUCT:
             break
     parents, taken, depths, products = (np.array([node[part] for node in nodes]) for part in range(4))
     return _Paths(parents, taken, depths, products, np.array([node for _, node in waiting], dtype=np.intp))

@@ -11,7 +11,6 @@ import numpy as np
 from ...errors import InputError
 from ...geometry.polytope import Polytope
 from ...values import Array
-from .. import tuning
 from ..dynamics import Dynamics, disturbance_box
 from ..explicit import explicit
 from ..system import Edge, Mode, System, rebuilt
@@ -20,6 +19,9 @@ from ..uncertainty.tightening import lack_of_interior, tightened
 from .design import default_choices
 from .observer import Observer
 from .sensed_plant import SensedPlant
+
+# A vertex model that the others miss by less than this share of the innovation's box goes into that box.
+_NEGLIGIBLE_MODEL_SHARE = 0.01
 
 
 def estimate_dynamics(observer: Observer) -> System:
@@ -101,6 +103,6 @@ def _distinct_models(observer: Observer, edge: Edge, innovation_box: Array) -> t
             [np.abs(own - nearest_convex_combination(effects[kept], own)).sum(axis=1) for own in effects]
         )
         misses[kept] = 0.0
-        if misses.max() <= tuning.NEGLIGIBLE_MODEL_SHARE:
+        if misses.max() <= _NEGLIGIBLE_MODEL_SHARE:
             return kept, misses.max(axis=0) * unit
         kept.append(int(misses.max(axis=1).argmax()))

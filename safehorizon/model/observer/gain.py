@@ -8,8 +8,31 @@ from typing import NamedTuple
 import numpy as np
 
 from ...values import Array, Indices
-from .. import tuning
 from .error_bounds import ErrorSet, ErrorStep
+
+# Kalman gains are tried for each of these weights on the noise, the likeliest first,
+_NOISE_WEIGHTS = (1.0, 4.0, 1 / 4, 16.0, 1 / 16, 64.0, 1 / 256, 1024.0)
+# and for each of these variances of a disturbance on all states alike.
+_ISOTROPIC_VARIANCES = (1e-4, 1e-2, 1.0)
+# With more states only the first two of each are tried, since each takes about a second to judge.
+_FEW_STATES = 40
+# This variance of the noise keeps the Riccati equation regular for exact sensors.
+LEAST_NOISE_VARIANCE = 1e-8
+# A correction of the estimate disturbs the plan for some steps, so it counts more than an error.
+_CORRECTION_WEIGHT = 2.0
+# Without this, a plant with no disturbance would get an observer that all but ignores its sensors.
+SLOWNESS_WEIGHT = 0.25
+# A later gain wins only below this share of the best loss, so that every machine makes the same choice.
+_CLEAR_IMPROVEMENT = 0.995
+# Rounds of the Riccati and Lyapunov recursions under switching. They need not converge.
+_RECURSION_ROUNDS = 200
+# A direction that the sensors see less of than this share is unobservable.
+_UNOBSERVABLE_SHARE = 1e-9
+# An error along it that shrinks by no better factor a step does not die out.
+_SLOWEST_DECAY = 1 - 1e-7
+# The weight on the logarithm of the observer's time constant. Without a disturbance, the best observer would
+# all but ignore its sensors.
+SLOWNESS_WEIGHT = 0.02
 
 
 class Prediction(NamedTuple):
@@ -52,21 +75,21 @@ def unseen_direction(A: Array, C: Array) -> Array | None:
 
     lengths = np.linalg.norm(C, axis=1)
     hidden = (
-        null_space(C[lengths > 0] / lengths[lengths > 0, None], tuning.UNOBSERVABLE_SHARE)
+        null_space(C[lengths > 0] / lengths[lengths > 0, None], _UNOBSERVABLE_SHARE)
         if lengths.any()
         else np.eye(len(A))
     )
     while hidden.shape[1]:
         _, sizes, directions = np.linalg.svd(A @ hidden - hidden @ (hidden.T @ A @ hidden))
-        if sizes[0] <= tuning.UNOBSERVABLE_SHARE * np.linalg.norm(A, 2):
+        if sizes[0] <= _UNOBSERVABLE_SHARE * np.linalg.norm(A, 2):
             rates, vectors = np.linalg.eig(hidden.T @ A @ hidden)
             worst = hidden @ vectors[:, np.abs(rates).argmax()]
             return (
                 (worst / worst[np.abs(worst).argmax()]).real
-                if np.abs(rates).max() >= tuning.SLOWEST_DECAY
+                if np.abs(rates).max() >= _SLOWEST_DECAY
                 else None
             )
-        hidden = hidden @ directions[sizes <= tuning.UNOBSERVABLE_SHARE * np.linalg.norm(A, 2)].T
+        hidden = hidden @ directions[sizes <= _UNOBSERVABLE_SHARE * np.linalg.norm(A, 2)].T
     return None
 
 
@@ -128,7 +151,7 @@ def best_design(problem: Estimation) -> ObserverDesign | None:
         recovering = [design for design in designs if excess_norm(problem, design).decay < 1]
         best, least = None, np.inf
         for design in recovering or designs:
-            if (loss := _loss(problem, design)) < tuning.CLEAR_IMPROVEMENT * least:
+            if (loss := _loss(problem, design)) < _CLEAR_IMPROVEMENT * least:
                 best, least = design, loss
         if best:
             return (proved_design(problem, best.gains) or best) if quick else best
@@ -154,8 +177,8 @@ def _loss(problem: Estimation, design: ObserverDesign) -> float:
         np.abs(gain) @ (innovation_bound(problem, prediction, errors) + problem.noise)
         for prediction, gain in zip(problem.predictions, gains, strict=True)
     ]
-    sizes = errors.extent(np.eye(len(problem.start))) + tuning.CORRECTION_WEIGHT * np.max(corrections, axis=0)
-    return float(sizes.sum() * (1 - tuning.SLOWNESS_WEIGHT * np.log(1 - errors.rate)))
+    sizes = errors.extent(np.eye(len(problem.start))) + _CORRECTION_WEIGHT * np.max(corrections, axis=0)
+    return float(sizes.sum() * (1 - SLOWNESS_WEIGHT * np.log(1 - errors.rate)))
 
 
 def _corrected(problem: Estimation, prediction: Prediction, gain: Array) -> ErrorStep:
@@ -177,12 +200,12 @@ def _kalman_gains(problem: Estimation) -> Iterator[list[Array]]:
     covariances = [prediction.covariance for prediction in problem.predictions]
     level = max(*(np.trace(Q) / n for Q in covariances), np.mean(noise**2), np.mean(problem.start**2)) or 1.0
     tried = (
-        product(tuning.NOISE_WEIGHTS, tuning.ISOTROPIC_VARIANCES)
-        if n <= tuning.FEW_STATES
-        else product(tuning.NOISE_WEIGHTS[:2], tuning.ISOTROPIC_VARIANCES[:2])
+        product(_NOISE_WEIGHTS, _ISOTROPIC_VARIANCES)
+        if n <= _FEW_STATES
+        else product(_NOISE_WEIGHTS[:2], _ISOTROPIC_VARIANCES[:2])
     )
     for weight, share in tried:
-        R = np.diag(weight * noise**2 / level + tuning.LEAST_NOISE_VARIANCE)
+        R = np.diag(weight * noise**2 / level + LEAST_NOISE_VARIANCE)
         Qs = [Q / level + share * np.eye(n) for Q in covariances]
         with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
             if len(Qs) == 1:
@@ -213,7 +236,7 @@ def _coupled_priors(
         for index, own in enumerate(predictions)
     ]
     priors = list(Qs)
-    for _ in range(tuning.RECURSION_ROUNDS):
+    for _ in range(_RECURSION_ROUNDS):
         after = np.array([P - kalman_gain(P, C, R) @ C @ P for P in priors])
         after = (after + after.transpose(0, 2, 1)) / 2
         priors = [
@@ -234,7 +257,7 @@ def _ball(steps: Sequence[ErrorStep]) -> Array:
         shape = solve_discrete_lyapunov(steps[0].matrix / rate, Q)
     else:
         shape = Q
-        for _ in range(tuning.RECURSION_ROUNDS):
+        for _ in range(_RECURSION_ROUNDS):
             shape = Q + np.mean([step.matrix @ shape @ step.matrix.T for step in steps], axis=0)
         # Steps that the transitions never repeat may well grow.
         shape = shape if np.trace(shape) < 1e6 else Q

@@ -8,9 +8,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...values import Array
-from .. import tuning
 from .joint_system import ScaledGains, UncertainPlant
 from .reachable_set import Zonotopes, row_sum
+
+# An impulse response is sampled at this many steps at most, so that a slow plant takes no longer.
+_RESPONSE_SAMPLES = 256
+# It is over at this norm of the power, which leaves an error of about as much.
+_DECAYED_POWER = 1e-2
+# At this norm the gains count as unstable.
+_DIVERGED_POWER = 1e8
+# A tube that takes more than 2**this steps to settle is too long to be proved.
+_MOST_DOUBLINGS = 16
 
 
 def estimated_tightening(
@@ -44,7 +52,7 @@ def _summed_response(matrix: Array, generators: Array, rows: Array) -> tuple[Arr
     for power, samples in _doublings(matrix, rows):
         carried_rows.append(rows @ power)
         sums.append(np.abs(samples @ generators).sum(axis=(0, 2)))
-    return (np.array(sums), np.array(carried_rows)) if row_sum(power) <= tuning.DECAYED_POWER else None
+    return (np.array(sums), np.array(carried_rows)) if row_sum(power) <= _DECAYED_POWER else None
 
 
 def _steady_generators(matrix: Array, generators: Array) -> Array:
@@ -59,11 +67,11 @@ def _doublings(matrix: Array, first: Array, *, on_columns: bool = False) -> Iter
     Those are for evenly spaced j below k, and each is multiplied by the spacing.
     """
     power, samples = matrix, first[None]
-    for _ in range(tuning.MOST_DOUBLINGS):
+    for _ in range(_MOST_DOUBLINGS):
         yield power, samples
-        if not tuning.DECAYED_POWER < row_sum(power) < tuning.DIVERGED_POWER:
+        if not _DECAYED_POWER < row_sum(power) < _DIVERGED_POWER:
             return
-        if len(samples) >= tuning.RESPONSE_SAMPLES:
+        if len(samples) >= _RESPONSE_SAMPLES:
             samples = 2 * samples[::2]
         samples = np.concatenate([samples, power @ samples if on_columns else samples @ power])
         power = power @ power

@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 
 from ...geometry.equilibria import central_equilibrium
 from ...values import Array
-from .. import tuning
 from ..system import Edge, edges_of
 from ..uncertainty.mismatch import Mismatch
 from .joint_system import UncertainPlant
+
+# In scales, the least width or margin that counts, which keeps the logarithms finite.
+THINNEST = 1e-6
 
 
 def limits_over_margins(
@@ -65,6 +67,4 @@ def _central_margins(
     center = central_equilibrium(moves, -drift, H, h - taken, counted)
     if center is None and taken.any():
         center = central_equilibrium(moves, -drift, H, h, counted)
-    return (
-        np.ones(counted.sum()) if center is None else np.maximum((h - H @ center)[counted], tuning.THINNEST)
-    )
+    return np.ones(counted.sum()) if center is None else np.maximum((h - H @ center)[counted], THINNEST)

@@ -15,8 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...values import Array
-from .. import tuning
 
+# The tube's sum ends at a power this small. Its tail is bounded all the same.
+_NEGLIGIBLE_POWER = 1e-8
+# The most numbers that are kept of its impulse response, which bounds the memory for a slow plant.
+_MOST_RESPONSE_ENTRIES = 2**22
+# The powers that even a large plant may have.
+_FEWEST_POWERS = 2**8
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -62,9 +67,7 @@ class ReachableSet:
     def __init__(self, errors: LinearErrors, start: float) -> None:
         self._inputs, matrix, n = errors.inputs, errors.matrix, len(errors.matrix)
         width = n + sum(each.generators[:, 0].size + len(each.centres) for each in errors.inputs)
-        self.powers = powers = _powers(
-            matrix, max(tuning.MOST_RESPONSE_ENTRIES // (n * width), tuning.FEWEST_POWERS)
-        )
+        self.powers = powers = _powers(matrix, max(_MOST_RESPONSE_ENTRIES // (n * width), _FEWEST_POWERS))
         self.entries = len(powers) * width
         # No sum below has more terms than this, so this bounds the relative rounding of each.
         relative = 2 * (len(powers) + width) * _EPSILON
@@ -104,10 +107,7 @@ def _powers(matrix: Array, most: int) -> Array:
     """Return I, Phi, Phi^2, ..., by doubling, until one is negligible or there are about `most`."""
     powers = np.array([np.eye(len(matrix)), matrix])
     with np.errstate(all="ignore"):
-        while (
-            2 * len(powers) <= most
-            and tuning.NEGLIGIBLE_POWER < row_sum(powers[-1]) < 1 / tuning.NEGLIGIBLE_POWER
-        ):
+        while 2 * len(powers) <= most and _NEGLIGIBLE_POWER < row_sum(powers[-1]) < 1 / _NEGLIGIBLE_POWER:
             powers = np.concatenate([powers, powers[1:] @ powers[-1]])
-    negligible = np.flatnonzero(row_sum(powers) <= tuning.NEGLIGIBLE_POWER)
+    negligible = np.flatnonzero(row_sum(powers) <= _NEGLIGIBLE_POWER)
     return powers[: negligible[0] + 1] if len(negligible) else powers

@@ -13,12 +13,34 @@ from scipy.linalg import LinAlgWarning
 from scipy.optimize import minimize
 
 from ...values import Array
-from .. import tuning
+from ..observer.gain import SLOWNESS_WEIGHT
 from ..uncertainty.mismatch import Mismatch
 from .estimated_tightening import estimated_tightening
 from .joint_system import ScaledGains, UncertainPlant
-from .margins import limits_over_margins
+from .margins import THINNEST, limits_over_margins
 from .weights import WeightedGains
+
+# Narrower limits make a smaller tube, which lets them be narrower again. This many rounds get most of that.
+_REFITS = 3
+# Its first steps in a logarithm, which are about as long as those between the starts.
+_FIRST_TUNING_STEP = 2.5
+# The trials for each weight, which bound the time for a small plant.
+_TRIALS_PER_WEIGHT = 40
+# All trials times the squared number of states, which bounds it for a large one.
+_MOST_TUNING_WORK = 100_000
+# The tuning ends once its trials differ by this little in the objective.
+_TUNING_TOLERANCE = 1e-4
+# The weight on the logarithm of the shares that the tube takes of the states' margins. It keeps the tube thin
+# where the margins are wide, since a plant in a long box may still have to work near a wall.
+_DISTANCE_WEIGHT = 0.15
+# The weight on the logarithm of its width in each state, so that it does not grow where no limit is near.
+_WIDTH_WEIGHT = 0.01
+# The weight on the logarithm of its width along limits that move. Their margins are unknown and may be small.
+_MOVING_WEIGHT = 2.0
+# A tube that takes less than this share of the margins, or of its greatest width, is worth nothing more.
+_THIN_SHARE = 1e-2
+# Past this share of a margin the objective's barrier is continued, so that gains which do not fit are ranked.
+_FULL_SHARE = 0.95
 
 
 class TunedGains(NamedTuple):
@@ -81,7 +103,7 @@ class _Objective:
         self.weighted = WeightedGains(plant, self.limits, self._mismatch_set, L)
         self._limits_on_states = ~self.limits[:, plant.user_state_count :].any(axis=1)
         scaled_states = np.eye(plant.user_state_count, plant.n + plant.m) / plant.units.scale
-        scales = np.maximum(np.abs(moving) @ plant.units.scale, tuning.THINNEST)
+        scales = np.maximum(np.abs(moving) @ plant.units.scale, THINNEST)
         self._rows = np.vstack([self.limits, scaled_states, moving / scales[:, None]])
         # The A of each vertex model, if the observer is tuned too.
         self._observed_models = None
@@ -106,7 +128,7 @@ class _Objective:
         starts = [self.weighted.gains(start) for start in self.weighted.starts() if np.isfinite(self(start))]
         states = self._plant.user_state_count
         thinnest = min(starts, key=lambda gains: self.shares_and_widths(gains)[1][states:].sum())
-        return thinnest if (self.shares_and_widths(thinnest)[0] > tuning.FULL_SHARE).any() else None
+        return thinnest if (self.shares_and_widths(thinnest)[0] > _FULL_SHARE).any() else None
 
     def _of_gains(self, gains: ScaledGains) -> float:
         shares, widths = self.shares_and_widths(gains)
@@ -114,20 +136,20 @@ class _Objective:
         total = _barrier(shares).sum() / 2
         widths, moving = np.split(widths, [self._plant.user_state_count])
         if len(moving):
-            total += tuning.MOVING_WEIGHT * np.log(tuning.THIN_SHARE + moving).mean()
-        total += tuning.DISTANCE_WEIGHT * np.log(tuning.THIN_SHARE**2 + shares[self._limits_on_states].sum())
-        thin = tuning.THINNEST + tuning.THIN_SHARE * widths.max()
-        total += tuning.WIDTH_WEIGHT * np.log(thin + widths).sum()
+            total += _MOVING_WEIGHT * np.log(_THIN_SHARE + moving).mean()
+        total += _DISTANCE_WEIGHT * np.log(_THIN_SHARE**2 + shares[self._limits_on_states].sum())
+        thin = THINNEST + _THIN_SHARE * widths.max()
+        total += _WIDTH_WEIGHT * np.log(thin + widths).sum()
         if self._observed_models is not None:
             error_dynamics = (np.eye(len(gains.L)) - gains.L @ self._plant.C) @ self._observed_models
             slowest = np.abs(np.linalg.eigvals(error_dynamics)).max()
-            total -= tuning.SLOWNESS_WEIGHT * np.log(max(1 - slowest, tuning.THINNEST))
+            total -= SLOWNESS_WEIGHT * np.log(max(1 - slowest, THINNEST))
         return float(total)
 
 
 def _barrier(shares: Array) -> Array:
     """Return -log(1 - share), continued smoothly by a logarithm where the margin is nearly used up."""
-    full = tuning.FULL_SHARE
+    full = _FULL_SHARE
     within = -np.log(1 - np.minimum(shares, full))
     beyond = np.log(np.maximum(shares, full) / full) * full / (1 - full)
     return np.asarray(within + beyond)
@@ -135,14 +157,14 @@ def _barrier(shares: Array) -> Array:
 
 def _minimiser(objective: _Objective, start: Array, states: int) -> Array:
     """Return the best weights found. A plant too large for a worthwhile number of trials keeps the start."""
-    trials = min(tuning.TRIALS_PER_WEIGHT * len(start), tuning.MOST_TUNING_WORK // states**2)
+    trials = min(_TRIALS_PER_WEIGHT * len(start), _MOST_TUNING_WORK // states**2)
     if trials <= 2 * len(start):
         return start
-    simplex = np.vstack([start, start + tuning.FIRST_TUNING_STEP * np.eye(len(start))])
+    simplex = np.vstack([start, start + _FIRST_TUNING_STEP * np.eye(len(start))])
     options = {
         "initial_simplex": simplex,
         "maxfev": trials,
-        "fatol": tuning.TUNING_TOLERANCE,
+        "fatol": _TUNING_TOLERANCE,
         "xatol": np.inf,
     }
     return np.asarray(minimize(objective, start, method="Nelder-Mead", options=options).x)
@@ -151,7 +173,7 @@ def _minimiser(objective: _Objective, start: Array, states: int) -> Array:
 def _refitted(plant: UncertainPlant, gains: ScaledGains, mismatch: Mismatch) -> Mismatch:
     """Make each limit on the mismatch what the plant needs plus its tightening, which depends on it."""
     both_sides = np.vstack([mismatch.rows, -mismatch.rows])
-    for _ in range(tuning.REFITS):
+    for _ in range(_REFITS):
         tightening = estimated_tightening(plant, gains, plant.mismatch_set(mismatch), both_sides)
         if np.isfinite(tightening).all():
             mismatch = mismatch._replace(half=mismatch.needed + tightening.reshape(2, -1).max(axis=0))

@@ -7,7 +7,6 @@ import numpy as np
 
 from ...errors import InputError, located
 from ...values import Array
-from .. import tuning
 from ..dynamics import Dynamics
 from ..observer.observer import Observer
 from ..system import System, edges_of, rebuilt
@@ -16,6 +15,12 @@ from .gains import TubeGains
 from .joint_system import ScaledGains, UncertainPlant
 from .reachable_set import LinearErrors, ReachableSet, row_sum
 
+# What the past leaves in the estimation error is summed at this many stages of a row, and interpolated.
+_MOST_SUMMED_STAGES = 160
+# It is summed at fewer where those would take more operations than this,
+_MOST_SUM_OPERATIONS = 2**24
+# but at no fewer than these.
+_FEWEST_SUMMED_STAGES = 8
 # Covers the rounding of a short sum of absolute values.
 _PAD = 1 + 1e-12
 
@@ -144,8 +149,8 @@ class _EstimationErrors:
 
     def supports(self, rows: Array) -> Array:
         """Bound ``row @ e`` for a smooth sequence of rows. Only some are summed: see docs/theory/tube.md."""
-        affordable = tuning.MOST_SUM_OPERATIONS // self._reachable.entries
-        count = int(np.clip(affordable, tuning.FEWEST_SUMMED_STAGES, tuning.MOST_SUMMED_STAGES))
+        affordable = _MOST_SUM_OPERATIONS // self._reachable.entries
+        count = int(np.clip(affordable, _FEWEST_SUMMED_STAGES, _MOST_SUMMED_STAGES))
         steps, nodes = (
             np.arange(len(rows)),
             np.unique(np.geomspace(1, len(rows), count).round().astype(int)) - 1,

@@ -6,10 +6,18 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from ...values import Array
-from .. import tuning
-from ..observer.gain import kalman_gain, row_lengths
+from ..observer.gain import LEAST_NOISE_VARIANCE, kalman_gain, row_lengths
 from .joint_system import ScaledGains, UncertainPlant
 from .reachable_set import Zonotopes
+
+# The tuning starts from the best of these logarithms of a weight on all inputs,
+_START_INPUT_WEIGHTS = (-6.0, -3.0, 0.0, 3.0, 6.0, 9.0, 12.0)
+# and of these on all noise.
+_START_NOISE_WEIGHTS = (-6.0, -3.0, 0.0, 3.0, 6.0, 9.0)
+# A logarithm is clipped to this, beyond which the Riccati equations lose their precision.
+_LARGEST_LOG_WEIGHT = 18.0
+# At a weight of 1, each state has a disturbance of this variance, relative to the largest that is declared.
+_ISOTROPIC_VARIANCE = 1e-4
 
 
 class WeightedGains:
@@ -47,8 +55,8 @@ class WeightedGains:
     def starts(self) -> list[Array]:
         """Return a grid of one weight on all inputs and one on all noise, with the others at 1."""
         starts = []
-        noise_weights = tuning.START_NOISE_WEIGHTS if self._L is None else (0.0,)
-        for on_inputs, on_noise in product(tuning.START_INPUT_WEIGHTS, noise_weights):
+        noise_weights = _START_NOISE_WEIGHTS if self._L is None else (0.0,)
+        for on_inputs, on_noise in product(_START_INPUT_WEIGHTS, noise_weights):
             logarithms = np.zeros(self._count)
             logarithms[self._on_inputs] = on_inputs
             logarithms[self._on_noise] = on_noise
@@ -56,7 +64,7 @@ class WeightedGains:
         return starts
 
     def gains(self, logarithms: Array) -> ScaledGains:
-        weights = np.exp(np.clip(logarithms, -tuning.LARGEST_LOG_WEIGHT, tuning.LARGEST_LOG_WEIGHT))
+        weights = np.exp(np.clip(logarithms, -_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT))
         K, F = self._regulator(weights[: len(self._regulated)], weights[self._on_feedforward])
         if self._L is not None:
             return ScaledGains(K, F, self._L)
@@ -81,8 +89,8 @@ class WeightedGains:
         """Return the steady Kalman gain for the weighted covariances."""
         estimated = self._plant.estimated_count
         A, C = self._plant.A[:estimated, :estimated], self._plant.C / self._row_lengths[:, None]
-        W = self._process_covariance + np.diag(tuning.ISOTROPIC_VARIANCE * on_disturbances)
-        V = np.diag((self._noise_variances + tuning.LEAST_NOISE_VARIANCE) * on_noise)
+        W = self._process_covariance + np.diag(_ISOTROPIC_VARIANCE * on_disturbances)
+        V = np.diag((self._noise_variances + LEAST_NOISE_VARIANCE) * on_noise)
         return kalman_gain(solve_discrete_are(A.T, C.T, W, V), C, V) / self._row_lengths
 
 

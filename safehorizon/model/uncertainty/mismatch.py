@@ -16,9 +16,16 @@ from ...errors import InputError
 from ...geometry.polyhedra import bounding_box, split_bounds
 from ...geometry.polytope import Polytope
 from ...values import Array
-from .. import tuning
 from ..system import Edge, Mode, System, edges_of, line_lengths
 
+# A limit is this many times what the inputs and the disturbance can bring about from an equilibrium.
+_MISMATCH_LIMIT_FACTOR = 2.0
+# That response is summed over this many steps at most. One that lasts longer counts as not settling.
+_MOST_SETTLING_STEPS = 2000
+# It has settled at this share of its start.
+_SETTLED_RESPONSE = 1e-6
+# A response below this share of the scale would give a limit too narrow for any start, so the scale serves.
+_UNEXCITED_RESPONSE = 1e-3
 # Models that differ by less than this share of their largest difference do so by rounding.
 _NEGLIGIBLE_DIFFERENCE = 1e-10
 
@@ -143,9 +150,9 @@ def mismatch_of(system: System, shift: Array, scale: Array, chosen: MismatchLimi
     ranges = np.array([_response(edge, rows, box[0][n:], box[1][n:]) for edge in edges])
     low, high = ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)
     usual = np.abs(rows) @ scale
-    settles = np.isfinite(high - low) & (high - low > tuning.UNEXCITED_RESPONSE * usual)
+    settles = np.isfinite(high - low) & (high - low > _UNEXCITED_RESPONSE * usual)
     middle = np.where(settles, (np.where(settles, low, 0.0) + high) / 2, rows @ shift)
-    half = tuning.MISMATCH_LIMIT_FACTOR * np.where(settles, (high - low) / 2, usual)
+    half = _MISMATCH_LIMIT_FACTOR * np.where(settles, (high - low) / 2, usual)
     # A range that the plant's own limits exclude would leave nothing.
     return Mismatch(
         rows,
@@ -154,7 +161,7 @@ def mismatch_of(system: System, shift: Array, scale: Array, chosen: MismatchLimi
         upper,
         np.clip(middle, lower, upper),
         half,
-        np.where(settles, half / tuning.MISMATCH_LIMIT_FACTOR, half),
+        np.where(settles, half / _MISMATCH_LIMIT_FACTOR, half),
     )
 
 
@@ -179,9 +186,9 @@ def _response(edge: Edge, rows: Array, lower: Array, upper: Array) -> Array:
     disturbances = np.column_stack([edge.B, edge.G, edge.c])
     box = np.concatenate([lower, -ones, [1.0]]), np.concatenate([upper, ones, [1.0]])
     total, seen = np.array(interval_of(rows[:, n:], lower, upper)), rows[:, :n]
-    faded = tuning.SETTLED_RESPONSE * np.abs(seen).max(axis=1)
+    faded = _SETTLED_RESPONSE * np.abs(seen).max(axis=1)
     with np.errstate(all="ignore"):
-        for _ in range(tuning.MOST_SETTLING_STEPS):
+        for _ in range(_MOST_SETTLING_STEPS):
             if not (moving := ~(np.abs(seen).max(axis=1) <= faded)).any():
                 break
             total += np.where(moving, interval_of(seen @ disturbances, *box), 0.0)

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from safehorizon import Dynamics, Mode, Polytope, System, Transition, truck
 from safehorizon.model.system import edges_of
-from safehorizon.offline import compute_sets, tuning
+from safehorizon.offline import compute_sets
 from safehorizon.sets.invariant import law_of
 
 from .. import systems
@@ -176,7 +176,7 @@ def test_two_runs_give_the_same_bits():
     ("wanted", "delay", "shown"), [(True, 0, True), (False, 0, False), (True, 1e9, False)]
 )
 def test_progress_shows_only_when_wanted_and_long(monkeypatch, capsys, wanted, delay, shown):
-    monkeypatch.setattr(tuning, "QUIET_SECONDS", delay)
+    monkeypatch.setattr("safehorizon.offline.progress._QUIET_SECONDS", delay)
     compute_sets(systems.square(), progress=wanted)
     printed = capsys.readouterr()
     assert (printed.out, "sets: " in printed.err) == ("", shown)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from safehorizon import Dynamics, Mode, NoSetsError, System, Transition, truck
-from safehorizon.offline import compute_sets, tuning
+from safehorizon.offline import compute_sets
 from safehorizon.offline.ellipsoid import method as ellipsoid_method
 from safehorizon.offline.large import method
 from safehorizon.offline.large.lbfgs import minimize
@@ -21,7 +21,7 @@ def first_order(monkeypatch):
 
     def compute(system, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(tuning, "MOST_STATES_FOR_PROGRAMS", 0)
+            patch.setattr("safehorizon.offline.large.method._MOST_STATES_FOR_PROGRAMS", 0)
             patch.delattr(ellipsoid_method, "find_start")
             sets = compute_sets(system, **options)
         assert sets.certificate == "exact"
@@ -95,12 +95,12 @@ def test_only_the_countdown_to_the_lowest_limit_needs_sets_of_its_own(most_edges
 
 
 def test_a_system_without_slack_falls_back_on_the_programs(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_STATES_FOR_PROGRAMS", 0)
+    monkeypatch.setattr("safehorizon.offline.large.method._MOST_STATES_FOR_PROGRAMS", 0)
     assert compute_sets(systems.one_mode(np.eye(2)[::-1], box(1, 1))).mean_size == pytest.approx(0, abs=1e-3)
 
 
 def test_a_hopeless_system_still_gets_its_proof(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_STATES_FOR_PROGRAMS", 0)
+    monkeypatch.setattr("safehorizon.offline.large.method._MOST_STATES_FOR_PROGRAMS", 0)
     with pytest.raises(NoSetsError, match="no input can move") as failure:
         compute_sets(systems.one_mode(np.diag([1.1, 0.5]), box(1, 1), [0, 1], box(1)))
     assert failure.value.proved

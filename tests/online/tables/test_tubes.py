@@ -10,7 +10,7 @@ import safehorizon as sh
 from online.random_systems import DISTURBED, UNCERTAIN, random_sets, sticky_walk
 from online.systems import advanced, box, breach, middle
 from safehorizon.offline import compute_sets
-from safehorizon.online import Controller, tuning
+from safehorizon.online import Controller
 
 COST = {"state_weight": 1.0, "input_weight": 1e-3}
 
@@ -89,7 +89,7 @@ def test_a_tube_that_outgrows_the_set_binds_it_earlier(monkeypatch, backend):
     sets, rng = compute_sets(system), np.random.default_rng(0)
     # Sets that may not shrink must hold the tube themselves.
     assert Controller(system, sets, horizon=8, sliding=False).design.tables.sizes.terminal_step < 8
-    monkeypatch.setattr(tuning, "MOST_TUBE_SHARE", np.inf)
+    monkeypatch.setattr("safehorizon.online.tables.terminal_step._MOST_TUBE_SHARE", np.inf)
     controller, state = Controller(system, sets, horizon=8, sliding=False, backend=backend), np.zeros(2)
     for _ in range(10):
         result = controller.step(state, "only", ["step"] * 8, reference=[1, 0])
