@@ -1,5 +1,6 @@
 """The closed loop."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from time import perf_counter
@@ -23,6 +24,8 @@ from .step_arguments import StepArguments, stage_costs
 from .user_plant import UserPlant
 
 NO_PLAN = ("best_effort", "rejected")
+# This deadline has passed as the step begins, on any machine, so a failure of the solver can be replayed.
+_NO_TIME = sys.float_info.min
 
 
 class _QuietController(Controller):
@@ -52,8 +55,6 @@ class Loop:
         )
         self.measures_disturbances = any(any(own.measured) for own in model.dynamics.values())
         self._has_sensors = model.sensors is not None
-        # A reference that is not a number makes a step go without its solve.
-        self._no_solve = np.full(len(model.states), np.nan)
         self._previous_input = (
             problem.scenario.previous_input if problem.scenario else np.zeros(len(model.inputs))
         )
@@ -94,10 +95,9 @@ class Loop:
             if k in script.output_references:
                 self._set_output_reference(script.output_references[k])
             given = told.limits(k, row)
-            arguments = told.keywords(k, given, reference)
-            if k in failing:
-                arguments["reference"] = self._no_solve
-            edge, result, elapsed = self._step(script, k, row, arguments)
+            if failing:
+                self.controller.deadline = _NO_TIME if k in failing else self.options.deadline
+            edge, result, elapsed = self._step(script, k, row, told.keywords(k, given, reference))
             expected.append(result.as_expected)
             if self._has_sensors:
                 estimates.append((result.estimate, result.error_bound))
@@ -151,6 +151,7 @@ class Loop:
         return replace(
             run,
             solver_outcomes=tuple(outcomes),
+            solver_failures=frozenset(k for k in failing if k < len(statuses)),
             recovery_time=recovery_time,
             limits_kept=tuple(kept) if moves else (),
         )
@@ -169,7 +170,7 @@ class Loop:
             state=script.estimate if self._has_sensors else None,
             previous_input=script.previous_input if changed else None,
         )
-        self._previous_input = script.previous_input
+        self._previous_input, self.controller.deadline = script.previous_input, self.options.deadline
         self._set_output_reference(self.cost.output_reference)
         return Trace(self.plant, steps, script.start, script.previous_input)
 

@@ -91,6 +91,8 @@ class Run:
         change within the horizon. And if moving limits came too late, it says what would bring them in time.
     solver_outcomes : tuple of K str
         What became of each step's solve, as in `StepResult.solver`.
+    solver_failures : frozenset of int
+        The steps at which the scenario made the solver fail, by leaving it no time.
     recovery_time : float or None
         After a start outside the limits, when the state was first within them and the controller had a plan.
 
@@ -123,6 +125,7 @@ class Run:
     references: Mapping[str, Array] = field(default_factory=dict)
     shortfall: str = ""
     solver_outcomes: tuple[str, ...] = ()
+    solver_failures: frozenset[int] = frozenset()
     recovery_time: float | None = None
     lower: Mapping[str, Array] = field(default_factory=dict)
     upper: Mapping[str, Array] = field(default_factory=dict)

@@ -21,18 +21,19 @@ _OUTCOMES = {
     "iteration_limit": "ran out of iterations",
     "deadline": "missed the deadline",
     "error": "broke down",
+    "skipped": "was skipped",
 }
 
 
 def _fallback_outcomes(run: Run) -> Counter[str]:
-    """Count the solver's outcomes at the fallbacks. A failure that the scenario asks for is "skipped"."""
-    steps = zip(run.statuses, run.solver_outcomes, strict=True)
-    return Counter(outcome for status, outcome in steps if status in FALLBACKS and outcome != "skipped")
+    """Count the solver's outcomes at the fallbacks, but for the failures that the scenario asks for."""
+    steps = (k for k, status in enumerate(run.statuses) if status in FALLBACKS)
+    return Counter(run.solver_outcomes[k] for k in steps if k not in run.solver_failures)
 
 
 def frequent_fallbacks(run: Run) -> str:
     """Word how often and why a run fell back, if it did in most steps at which its solver was called."""
-    outcomes, called = _fallback_outcomes(run), len(run.statuses) - run.solver_outcomes.count("skipped")
+    outcomes, called = _fallback_outcomes(run), len(run.statuses) - len(run.solver_failures)
     if outcomes.total() <= FREQUENT_FALLBACKS * called:
         return ""
     causes = listed([f"{_OUTCOMES[outcome]} in {count}" for outcome, count in outcomes.most_common()])
@@ -75,5 +76,5 @@ def _mostly_solves(loop: Loop, script: Script, changes: Mapping[str, Any], first
     except InputError:
         return False
     run = other.drive(script, keep_going=False)
-    later = replace(run, statuses=run.statuses[first:], solver_outcomes=run.solver_outcomes[first:])
+    later = replace(run, solver_failures=run.solver_failures | set(range(first)))
     return not run.failure and not frequent_fallbacks(later)

@@ -39,7 +39,7 @@ def late_limits_advice(loop: Loop, script: Script, run: Run) -> str:
         f"The moving limits came too late in {len(late)} of {counted(len(run.limits_kept), 'step')}, "
         f"first at {first}: no plan could keep them for ever, so they were not guaranteed."
     )
-    if run.solver_outcomes[late[0]] in ("skipped", "deadline"):
+    if late[0] in run.solver_failures or run.solver_outcomes[late[0]] == "deadline":
         return f"{report} The solver gave no answer at that step, and new limits need one."
     if script.steps > _LONGEST_LATE_TRIAL:
         return (

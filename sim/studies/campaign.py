@@ -14,7 +14,7 @@ from ...offline import compute_sets
 from ...sets.invariant import InvariantSets, problem_for, sets_for
 from ..closed_loop import NO_PLAN, Loop
 from ..plant import Plant
-from ..run import Run
+from ..run import FALLBACKS, Run
 from ..script import Script
 from .attacks import Attacks
 from .campaign_result import FailedRun, StressCounts, StressedController, StressResult
@@ -169,7 +169,7 @@ def _run_batch(
             # Many of the limits are meant to come too late, and nothing was promised about those.
             runs[name] = replace(run, failure=None) if run.failure and run.failure.late else run
         for name, run in runs.items():
-            counts.update({(name, key): count for key, count in _counts(run, script, loops[name]).items()})
+            counts.update({(name, key): count for key, count in _counts(run, script).items()})
             if run.failure and counts[name, "failed_runs"] <= keep:
                 failed.append((name, number, str(run.failure), script, dynamics))
     preview = max(loop.controller.preview for loop in loops.values())
@@ -179,16 +179,15 @@ def _run_batch(
     ]
 
 
-def _counts(run: Run, script: Script, loop: Loop) -> dict[str, int]:
-    unsolved = [run.statuses[k] for k in script.solver_failures if k < len(run.statuses) and loop.sets]
+def _counts(run: Run, script: Script) -> dict[str, int]:
     return {
         "runs": 1,
         "steps": len(run.inputs),
         "breaches": int(run.failure is not None and run.failure.kind == "breach"),
         "infeasible": sum(map(run.statuses.count, NO_PLAN)),
-        "fallbacks": run.fallbacks - sum(status not in NO_PLAN for status in unsolved),
+        "fallbacks": run.fallbacks - sum(run.statuses[k] in FALLBACKS for k in run.solver_failures),
         "failed_runs": int(run.failure is not None),
-        "solver_failures": len(unsolved),
+        "solver_failures": len(run.solver_failures),
         "unexpected": run.as_expected.count(False),
         "misestimates": run.misestimates,
         "limits_accepted": sum(run.limits_kept[k] for k in script.limits if k < len(run.limits_kept)),

@@ -156,6 +156,18 @@ def test_a_forecast_is_used_and_needs_a_disturbance():
 def test_the_solver_fails_when_the_scenario_says(solved):
     run = simulate(sh.example_problem("truck", {"scenario.solver_failures": [0, 2.0]}), solved()[1])
     assert [k for k, status in enumerate(run.statuses) if status != "solved"] == [0, 5]
+    assert {k: run.solver_outcomes[k] for k in run.solver_failures} == {0: "deadline", 5: "deadline"}
+
+
+@pytest.mark.parametrize("backend", ["native", "clarabel"])
+def test_a_failure_of_the_solver_is_the_same_in_every_run_and_ends_with_its_step(solved, backend):
+    problem = sh.example_problem("truck", {"scenario.solver_failures": [0.4, 0.8], "scenario.duration": 4})
+    first, second = (simulate(problem, solved()[1], backend=backend, deadline=1000) for _ in range(2))
+    assert first.solver_outcomes == ("solved", "deadline", "deadline", *["solved"] * 7)
+    np.testing.assert_array_equal(first.inputs, second.inputs)
+    assert set(simulate(problem, solved()[1], backend=backend, deadline=1e-12).solver_outcomes) == {
+        "deadline"
+    }
 
 
 @pytest.mark.parametrize(("noise", "differs"), [(None, False), (0.05, False), (0.2, True)])
