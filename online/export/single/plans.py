@@ -1,6 +1,15 @@
 """Bounds on the rounding of a plan: of reading the state, of the check, and of following the plan.
 
 All is in the tables' scaled coordinates. The names are those of docs/theory/single-precision.md.
+
+Each bound counts the roundings of the C step. One rounding errs by at most eps = ROUNDOFF of its result, and
+each number in the tables, or passed in, has had one already. In scales, a coordinate is at most R = `size`,
+its shift is S = `shift`, and so its physical value is at most S + R. The C converts in two ways:
+
+    physical = shift + scale * v      errs by eps (2 S + 3 R): the shift S, the scale R, the product R,
+                                      and the sum S + R
+    v = (physical - shift) / scale    errs by eps (S + 3 R): the shift S, the difference R, the scale R,
+                                      and the quotient R
 """
 
 from collections.abc import Callable
@@ -34,7 +43,11 @@ _Misreading = Callable[[int, Array], Array]
 
 
 def product_error(matrix: Array, sizes: Array, others: Array | float = 0.0, additions: int = 0) -> Array:
-    """Bound the rounding of matrix v + others, in any order and with that of the tables, for |v| <= sizes."""
+    """Bound the rounding of matrix v + others, in any order and with that of the tables, for |v| <= sizes.
+
+    Each of a row's N products is rounded as a coefficient, as a product, and in at most N additions, so
+    N + 2 times. `additions` counts any further operations that a term may pass through.
+    """
     roundings = np.count_nonzero(matrix, axis=1) + 2 + additions
     return np.asarray(ROUNDOFF * roundings * (np.abs(matrix) @ sizes + others))
 
@@ -58,7 +71,8 @@ class PlanErrors:
         )
         self.tables, self._space, sizes = tables, space, tables.sizes
         self._uncertain = bool(sizes.p or sizes.models > 1 or sizes.has_tube_table)
-        # The terms in a tightening.
+        # The terms in a tightening: one for each disturbance at each stage up to the terminal one. A tube
+        # from the table adds its base, and a product with the row's length.
         self.tube_terms = (sizes.last_terminal_step + 1) * max(sizes.p, sizes.forecasts) + 2 * self._uncertain
         self.stages = [*map(self._stage, tables.edges, space.edges)]
         if space.has_backup:
@@ -114,27 +128,42 @@ class PlanErrors:
         return [edge.applied_columns.T + mismatch.matrix for mismatch in edge.mismatches]
 
     def _output_error(self, e: int) -> Array:
-        """From a scaled input to the one that is returned, which may have been moved to a near bound."""
+        """From a scaled input to the one that `write_input` returns.
+
+        Its physical value errs by eps (2 S + 3 R). It may then be moved by one of these:
+
+        - down to a bound that was rounded inward, by less than a float's spacing, 2 eps (S + R);
+        - up to a near bound, by SATURATED_SHARE of the slack, and eps (S + R) for the rounded threshold.
+
+        That makes at most eps (4 S + 5 R) and the share of the slack. The other 3 eps R are spare.
+        """
         (size, shift), n = self.stages[e], self._space.n
         return ROUNDOFF * (4 * shift + 8 * size)[n:] + SATURATED_SHARE * CHECK_SLACK * (size[n:] > 0)
 
     def _input_error(self, e: int) -> Array:
-        """How far the returned input is from the plan's with exact feedback on the state as it was read."""
+        """How far the returned input is from the plan's with exact feedback on the state as it was read.
+
+        That input is v + K (x - z) + F w. Beyond the roundings of a product, a term of K has one for the
+        difference, and one for each of the p terms of F.
+        """
         edge, size, n = self.tables.edges[e], self.stages[e].size, self._space.n
-        # Feedback acts on the distance from the plan, and on the generators of a tube along the path.
+        # Feedback acts on the distance from the plan, and on the generators of the tube. Each is within the
+        # tube, so at most R. With no tube, the distance is only rounding.
         spread = size[:n] * (2.0 if self._uncertain else LARGEST_ERROR)
         if self.tables.sizes.has_tube_table:
             tube = self.tables.tube.largest[: 2 * len(size)].reshape(2, -1).max(axis=0)[:n]
             spread = 2 * tube / self.tables.modes[edge.source].scale + LARGEST_ERROR * size[:n]
         feedforward = np.abs(edge.feedforward).T
         by_feedback = product_error(
-            edge.feedback, spread, size[n:] + feedforward.sum(axis=1), self.tables.sizes.p
+            edge.feedback, spread, size[n:] + feedforward.sum(axis=1), self.tables.sizes.p + 1
         )
-        # The first input may pass its bound by the check's slack, and is then clipped.
+        # The first input may pass its bound by the check's slack, and is then clipped. The check rounds that
+        # bound 4 times: in the tables, twice to take off its tightening, and to add the slack.
         clipped = (CHECK_SLACK + 4 * ROUNDOFF * size[n:]) * (size[n:] > 0)
         return np.asarray(self.output[e] + by_feedback + feedforward @ self.forecast[e] + clipped)
 
     def _step_error(self, e: int, disturbance: Array) -> Array:
+        """Of A x + B u + c + G w. Each of the p disturbances takes one addition, and has its own error."""
         dynamics, effects = self.tables.edges[e].dynamics, np.abs(disturbance).T
         others = np.abs(dynamics.offset) + effects.sum(axis=1)
         error = product_error(dynamics.matrix, self.stages[e].size, others, self.tables.sizes.p)
@@ -144,16 +173,26 @@ class PlanErrors:
         """Of one step of a plan, and as much again for the generators of its tube."""
         return self._step_error(e, self.tables.edges[e].dynamics.disturbance) * (1 + self._uncertain)
 
+    def _rescaling_error(self, e: int) -> Array:
+        """From the returned input to the scaled one that `note_step` keeps: eps (S + 3 R)."""
+        size, shift = self.stages[e]
+        return ROUNDOFF * (shift + 3 * size)[self._space.n :]
+
     def _prediction_error(self, e: int) -> Array:
-        """Of the physical prediction from the last state as read, and the input that was returned."""
-        edge, (size, shift), n = self.tables.edges[e], self.stages[e], self._space.n
+        """Of the physical prediction from the last state as read, and the input that was returned.
+
+        `predict` makes the next state physical, eps (2 S + 3 R), and `advance_lag` adds the forecast's effect
+        to it, eps (S + R). That effect is summed and scaled apart, in no more roundings than `_step_error`
+        allows it.
+        """
+        edge, n = self.tables.edges[e], self._space.n
         there = self.stages[self.tables.modes[edge.target].nominal]
-        by_input = np.abs(edge.applied_columns.T[:, n:]) @ (ROUNDOFF * (shift + 3 * size)[n:])
+        by_input = np.abs(edge.applied_columns.T[:, n:]) @ self._rescaling_error(e)
         by_scaling = ROUNDOFF * (3 * there.shift + 4 * there.size)[:n]
         return np.asarray(self._step_error(e, edge.plant_disturbance) + by_input + by_scaling)
 
     def _scaling_errors(self) -> list[Array]:
-        """By mode: from a physical state to a scaled one."""
+        """By mode: from a physical state to its float, eps (S + R), and to a scaled one, eps (S + 3 R)."""
         stages = (self.stages[mode.nominal] for mode in self.tables.modes)
         return [ROUNDOFF * (2 * shift + 4 * size)[: self._space.n] for size, shift in stages]
 
@@ -186,7 +225,10 @@ class PlanErrors:
             target = tables.modes[edge.target]
             L, C = edge.observer_gain.T / target.scale[:, None], tables.observer.matrix * target.scale
             kept, (size, shift) = np.eye(n) - L @ C, (part[:n] for part in self.stages[target.nominal])
+            # y - C x is physical, and y has one more rounding as it is passed in.
             innovation = product_error(C, size + shift, noise, 1)
+            # The state and its prediction are each within R, so at most 2 R apart. Adding L times the
+            # innovation rounds the physical estimate once.
             update = product_error(L, 2 * np.abs(C) @ size + noise) + ROUNDOFF * (size + shift)
             parts = np.diag(update + scaling[edge.target]), kept * self._prediction[e], L * innovation
             fresh.append(ellipsoids.spanned(*parts))
@@ -248,11 +290,16 @@ class PlanErrors:
         return ellipsoids.support(self._deviations[self.tables.edges[e].source], closed) + direct
 
     def evaluation(self, e: int, rows: Rows, scale_shift: Array) -> Array:
-        """Bound the rounding of each row in the check, with that of its limit and its tightening."""
+        """Bound the rounding of each row in the check, with that of its limit and its tightening.
+
+        The check sums the row's products, its limit, the tube's terms, and 3 more: the margin for rounding,
+        the back-off and the slack. A plan and its tube together are within R.
+        """
         sizes, effects = np.append(self.stages[e].size, scale_shift), np.abs(rows.disturbance).T
         others, additions = np.abs(rows.limit) + effects.sum(axis=1), self.tube_terms + 3
         error = product_error(rows.matrix, sizes[: rows.matrix.shape[1]], others, additions)
-        # A fixed input, or the last one in a limit on its change, is rounded in physical units.
+        # A fixed input, or the last one in a limit on its change, is rounded in physical units: once as a
+        # number, and once in its sum with the limit. COARSE (unit - 1) is the row's physical size in scales.
         physical = 2 * ROUNDOFF * COARSE * (rows.tolerance_unit - 1)
         return np.asarray(error + effects @ self.forecast[e] + physical)
 
@@ -261,6 +308,11 @@ class PlanErrors:
         return 2 * self.evaluation(e, rows, scale_shift) + self.deviation(e, rows.matrix)
 
     def of_cone(self, e: int, cone: Cone, scale_shift: Array) -> float:
+        """What |tail v + offset| <= limit + head v must be tightened by. It is evaluated only in the check.
+
+        A sum of n squares errs by n eps, and its root by half of that and 1 more: at most n // 2 + 2
+        roundings. The other 2 are for the sum with the limit, and the difference of the two sides.
+        """
         sizes = np.append(self.stages[e].size, scale_shift)[: len(cone.head)]
         effects, additions = np.abs(cone.disturbance).T, self.tube_terms + len(cone.tail) // 2 + 4
         tail = product_error(cone.tail, sizes, np.abs(cone.offset) + effects.sum(axis=1), additions)
@@ -271,20 +323,30 @@ class PlanErrors:
         return float(np.linalg.norm(tail + effects @ self.forecast[e]) + head + deviation)
 
     def of_prediction(self, e: int) -> float:
-        """Bound how far a state that the models explain can seem to be from all that they allow."""
+        """Bound how far a state that the models explain can seem to be from all that they allow.
+
+        `compare` takes the prediction from the state as it was read. `is_expected` then looks for a plane
+        between that difference and the models' mismatches, in 4 sums: a model's point, its height, the height
+        of the point that rounding may pick in its place, and the test. Together they round at most
+        4 (n + m + p + 3) times. Each holds a mismatch and the difference, which are both at most `terms`.
+        """
         edge, size, n = self.tables.edges[e], self.stages[e].size, self._space.n
         worst = 0.0
         for model, mismatch in zip(self.models(e), edge.mismatches, strict=True):
             effects = np.abs(mismatch.disturbance).T + np.abs(edge.plant_disturbance).T
             terms = np.abs(mismatch.matrix) @ size + np.abs(mismatch.offset) + effects.sum(axis=1)
             error = self.reading[edge.target] + np.abs(model[:, :n]) @ self.reading[edge.source]
-            error += 2 * self._prediction[e] + effects @ self.forecast[e]
-            error += 6 * ROUNDOFF * (len(size) + self.tables.sizes.p + 3) * terms
+            error += self._prediction[e] + effects @ self.forecast[e]
+            error += np.abs(mismatch.matrix[:, n:]) @ self._rescaling_error(e)
+            error += 4 * ROUNDOFF * (len(size) + self.tables.sizes.p + 3) * (2 * terms)
             worst = max(worst, float(np.linalg.norm(error)))
         return worst
 
 
 def _forecast_error(edge: EdgeTable) -> Array:
-    """Of each forecast disturbance, in half-widths of its box."""
+    """Of each forecast disturbance, in half-widths of its box.
+
+    `read_forecast` scales it as a state is scaled, with S the box's distance from 0, and R = 1.
+    """
     distance = np.abs(edge.disturbance_middle) * inverse(edge.disturbance_width)
     return np.asarray(ROUNDOFF * (2 * distance + 4) * (edge.forecast_column >= 0))
