@@ -41,9 +41,11 @@ class Loop:
     def __init__(
         self, problem: Problem, sets: InvariantSets | None, changes: Mapping[str, Any], plant: Plant
     ) -> None:
-        self.problem, self.sets, self.changes = problem, sets, changes
+        self.problem, self.sets = problem, sets
         self.plant, self.controller, model = plant, _QuietController(problem, sets, **changes), problem.system
         self.options = controller_options(problem, {k: v for k, v in changes.items() if k != "backend"})
+        # As it was given: a name, or a user's class.
+        self.backend = changes.get("backend", self.options.backend)
         self.cost = Cost.of(model, self.options.cost)
         kind = f"safe ({self.options.membership})" if sets else "classical"
         self.label = f"{kind}, horizon {self.options.horizon}"
@@ -59,6 +61,8 @@ class Loop:
             problem.scenario.previous_input if problem.scenario else np.zeros(len(model.inputs))
         )
         self._output_reference = self.cost.output_reference
+        # The trace of the last run, for the stages that look further into it.
+        self.rows = np.zeros((0, plant.columns.width))
 
     def accepts(self, script: Script) -> bool:
         """Tell whether the controller finds a plan from the script's start."""
@@ -143,7 +147,6 @@ class Loop:
             if until_late and not result.limits_kept:
                 break
 
-        # For the stages that look further into the last run.
         self.rows = rows[: len(statuses) + 1]
         failure = failure or judge.start_breach(script, rows[0]) or judge.late
         run = self._record(script, tuple(statuses), np.array(seconds), failure, tuple(expected), estimates)

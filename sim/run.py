@@ -1,7 +1,9 @@
 """The record of one closed-loop run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -85,10 +87,6 @@ class Run:
         For each quantity whose bound or price moves, its value at each instant of the whole scenario.
     limits_kept : tuple of K bool
         Whether each step accepted its moving limits. Empty if the run has none.
-    shortfall : str
-        If `simulate` finds that the run falls back on most steps, or settles away from its reference: why,
-        and what would help. It also names a reference that has no weight, and a cost that no input can
-        change within the horizon. And if moving limits came too late, it says what would bring them in time.
     solver_outcomes : tuple of K str
         What became of each step's solve, as in `StepResult.solver`.
     solver_failures : frozenset of int
@@ -123,7 +121,8 @@ class Run:
     error_bounds: Array | None = None
     as_expected: tuple[bool, ...] = ()
     references: Mapping[str, Array] = field(default_factory=dict)
-    shortfall: str = ""
+    # Works out `shortfall`, which can take many times as long as the run.
+    advise: Callable[[], str] = str
     solver_outcomes: tuple[str, ...] = ()
     solver_failures: frozenset[int] = frozenset()
     recovery_time: float | None = None
@@ -136,6 +135,16 @@ class Run:
     soft_limits: tuple[SoftLimit, ...] = ()
     # As `references`, but also past a failure.
     all_references: Mapping[str, Array] = field(default_factory=dict)
+
+    @cached_property
+    def shortfall(self) -> str:
+        """If a run of `simulate` falls back on most steps, or settles away from its reference: why.
+
+        It says what would help. It also names a reference that has no weight, and a cost that no input can
+        change within the horizon. And if moving limits came too late, it says what would bring them in time.
+        Remedies are tried by simulation, when this is first read or the run is pickled.
+        """
+        return self.advise()
 
     @property
     def times(self) -> Array:
@@ -166,6 +175,10 @@ class Run:
             before = np.broadcast_to(self.previous_input, len(self.system.inputs))[index]
             return np.diff(self.inputs[:, index], prepend=before)
         return {"state": self.states, "input": self.inputs, "output": self.outputs}[kind][:, index]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the advice as text, since what it is worked out from may not pickle."""
+        return {**vars(self), "advise": partial(str, self.shortfall)}
 
     def __repr__(self) -> str:
         return f"Run({self.label}; {len(self.inputs)} steps; {self.failure or 'no failure'})"

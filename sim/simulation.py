@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..errors import InputError, located
 from ..model.problem import Problem, as_problem, scenario_of
 from ..online.diagnosis import ReferenceWeights, beyond_horizon
 from ..sets.invariant import InvariantSets, problem_for
+from .advice.experiment import Experiment
 from .advice.fallbacks import fallback_advice
 from .advice.late_limits import late_limits_advice
 from .advice.refusal import refusal
@@ -66,7 +68,18 @@ def simulate(
     >>> simulate(sh.example_problem("starter"), plant=cart_with_drag).first_unexpected
     0.1
     """
-    problem, function = as_problem(problem), None if plant is None else UserPlant(plant)
+    function = None if plant is None else UserPlant(plant)
+    return advised_run(problem_for(sets, as_problem(problem)), sets, options, keep_going, function)
+
+
+def advised_run(
+    problem: Problem,
+    sets: InvariantSets | None,
+    options: Mapping[str, Any],
+    keep_going: bool,
+    function: UserPlant | None = None,
+) -> Run:
+    """As `simulate`, for a problem that has been through `problem_for`."""
     loop, script = _prepared(problem, sets, options)
     start_breach = _start_breach(loop, script, allowed=keep_going)
     if (
@@ -77,28 +90,30 @@ def simulate(
         told = "scenario.forecast" if script.forecast else "the measured disturbance"
         raise InputError("plant", f"needs a parameter named disturbance, or {told} cannot come true")
     run = loop.drive(script, keep_going=keep_going, function=function, start_breach=start_breach)
-    if sets and run.failure and not len(run.inputs) and (cause := refusal(loop, sets, script)):
+    experiment = Experiment(loop, script)
+    if sets and run.failure and not len(run.inputs) and (cause := refusal(experiment, sets)):
         raise InputError("scenario.start", cause, problem.file)
     weights = ReferenceWeights(design := loop.controller.design)
     causes = weights.of_cost() + weights.of_scenario(script.references, script.output_references)
-    causes += [
-        weights.of_step(script.schedule.reference, "scenario.schedule"),
-        fallback_advice(loop, script, run),
-    ]
-    causes += [late_limits_advice(loop, script, run), beyond_horizon(design) or shortfall(loop, script, run)]
-    return replace(run, shortfall=" ".join(filter(None, causes)))
+    causes.append(weights.of_step(script.schedule.reference, "scenario.schedule"))
+    return replace(run, advise=partial(_advice, experiment, run, causes, beyond_horizon(design)))
+
+
+def _advice(experiment: Experiment, run: Run, unweighted: list[str], out_of_reach: str) -> str:
+    """Word all that is amiss with a run. This simulates it again, often many times."""
+    causes = [*unweighted, fallback_advice(experiment, run), late_limits_advice(experiment, run)]
+    return " ".join(filter(None, [*causes, out_of_reach or shortfall(experiment, run)]))
 
 
 def run_scenario(problem: Problem, sets: InvariantSets | None, changes: Mapping[str, Any]) -> Run:
-    loop, script = _prepared(problem, sets, changes)
+    loop, script = _prepared(problem_for(sets, problem), sets, changes)
     _start_breach(loop, script, allowed=False)
     return loop.drive(script, keep_going=False)
 
 
 def start_refusal(problem: Problem, sets: InvariantSets, changes: Mapping[str, Any]) -> str:
     """Return why the scenario's start has no plan under changed settings, and what would give one."""
-    loop, script = _prepared(problem, sets, changes)
-    return refusal(loop, sets, script)
+    return refusal(Experiment(*_prepared(problem_for(sets, problem), sets, changes)), sets)
 
 
 def _start_breach(loop: Loop, script: Script, *, allowed: bool) -> str:
@@ -114,7 +129,6 @@ def _start_breach(loop: Loop, script: Script, *, allowed: bool) -> str:
 def _prepared(
     problem: Problem, sets: InvariantSets | None, changes: Mapping[str, Any]
 ) -> tuple[Loop, Script]:
-    problem = problem_for(sets, problem)
     with located(file=problem.file):
         scenario, plant = scenario_of(problem), Plant(problem.plant, problem.system)
     loop = Loop(problem, sets, changes, plant)

@@ -145,6 +145,7 @@ def simulate(arguments: Namespace) -> int:
     problem = _problem(arguments, arguments.csv, arguments.plot)
     scenario_of(problem)
     from .. import sim
+    from ..sim.simulation import advised_run
 
     if arguments.plot:
         from ..sim.output.drawing import image_format, save_figure
@@ -152,7 +153,7 @@ def simulate(arguments: Namespace) -> int:
         image_format(arguments.plot)
     found = None if arguments.unsafe else _sets(arguments, problem)
     problem = problem_for(found, problem)
-    run = sim.simulate(problem, found, keep_going=arguments.keep_going)
+    run = advised_run(problem, found, {}, arguments.keep_going)
     if arguments.csv:
         run.save_csv(arguments.csv)
     if arguments.plot:

@@ -12,12 +12,12 @@ from ...model.given_limits import GivenLimits
 from ...model.schedule import Column, Schedule
 from ...model.system import Edge, System
 from ...values import Array
-from ..closed_loop import Loop
 from ..moving_limits import MovingRows
 from ..plant import Plant
 from ..run import Run
 from ..script import Script
 from ..step_arguments import StepArguments
+from .experiment import Experiment
 
 # A mean within this many standard deviations of 0 may be noise.
 NOISE_DEVIATIONS = 3.0
@@ -31,15 +31,9 @@ _SHORTEST_CONTINUATION = 200
 _LONGEST_CONTINUATION = 2000
 
 
-def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the first table with the second's keys, table by table."""
-    inner = {k: merged(first[k], v) for k, v in second.items() if isinstance(v, Mapping) and k in first}
-    return {**first, **second, **inner}
-
-
 @dataclass(frozen=True)
 class Continuation:
-    """The closed loop of `loop` and `script`, going on for `steps` along the self-loop `edge`.
+    """The closed loop of an experiment and its `script`, going on for `steps` along the self-loop `edge`.
 
     Attributes
     ----------
@@ -55,7 +49,7 @@ class Continuation:
         Those of a `Script`, which now stay as they are. `plant` has their limits too.
     """
 
-    loop: Loop
+    experiment: Experiment
     script: Script
     edge: Edge
     steps: int
@@ -66,31 +60,28 @@ class Continuation:
     schedule: Schedule
     limits: dict[int, GivenLimits]
 
-    def rows(self, changes: Mapping[str, Any], *, classical: bool = False) -> Array | None:
+    def rows(self, changes: Mapping[str, Any], *, safe: bool = True) -> Array | None:
         """Return the trace under changed settings; None if they are refused, or end in a breach."""
-        loop = self.loop
-        settings = {**loop.changes, "backend": "auto", "deadline": None, "cost": loop.options.cost}
         try:
-            other = Loop(
-                loop.problem, None if classical else loop.sets, merged(settings, changes), self.plant
-            )
-            failure = other.drive(self._steady_script(other.controller.preview), keep_going=True).failure
+            loop = self.experiment.loop(changes, self.plant, safe=safe)
+            failure = loop.drive(self._steady_script(loop.controller.preview), keep_going=True).failure
         except InputError:
             return None
         if failure and failure.kind == "breach":
             return None
         # The last steps have less of a forecast than the others.
-        return other.rows[: self.steps - min(self.script.forecast, self.steps // 2)]
+        return loop.rows[: self.steps - min(self.script.forecast, self.steps // 2)]
 
-    def end(self, changes: Mapping[str, Any], *, classical: bool = False) -> Array | None:
+    def end(self, changes: Mapping[str, Any], *, safe: bool = True) -> Array | None:
         """Return the last of `rows`."""
-        rows = self.rows(changes, classical=classical)
+        rows = self.rows(changes, safe=safe)
         return None if rows is None else rows[-1]
 
     def prediction_error(self) -> Array:
         """Return the next state from `start`, minus the controller's prediction of it."""
         edge, at, n = self.edge, self.plant.columns, len(self.edge.c)
-        model, step = self.loop.problem.system.edges[edge.source, edge.signal], self.plant.maps[edge][0][:n]
+        model = self.experiment.problem.system.edges[edge.source, edge.signal]
+        step = self.plant.maps[edge][0][:n]
         predicted = model.A @ self.start[:n] + model.B @ self.start[at.acting][: model.B.shape[1]] + model.c
         if self.script.forecast:
             G = step[:, at.disturbance][:, : len(self.disturbance)]
@@ -121,9 +112,10 @@ class Continuation:
         )
 
 
-def continuation_of(loop: Loop, script: Script, run: Run, tail: Array, reference: Array) -> Continuation:
+def continuation_of(experiment: Experiment, run: Run, tail: Array, reference: Array) -> Continuation:
     """Continue a run from the mean of `tail`: the last rows of its trace, all along one self-loop."""
-    plant, at, edge = loop.plant, loop.plant.columns, script.path[script.steps - 1]
+    plant, script, model = experiment.plant, experiment.script, experiment.problem.system
+    at, edge = plant.columns, script.path[script.steps - 1]
     weights = script.model_weights[1 - len(tail) :] or [np.eye(len(plant.maps[edge]))[0]]
     step = np.tensordot(np.mean(weights, axis=0), plant.maps[edge], 1)
     residuals = tail[1:, at.state] - tail[:-1] @ step.T
@@ -139,17 +131,19 @@ def continuation_of(loop: Loop, script: Script, run: Run, tail: Array, reference
 
     steps = _CONTINUATION_PARTS * len(tail)
     steps = min(max(steps, _SHORTEST_CONTINUATION), _LONGEST_CONTINUATION)
-    schedule = _held_schedule(script, loop.problem.system)
+    schedule = _held_schedule(script, model)
     given = [step for step in script.limits if step < script.steps]
     limits = {0: script.limits[max(given)].later(script.steps)} if given else {}
-    rows, last = MovingRows(loop.problem.system), replace(script, steps=1, schedule=schedule, limits=limits)
-    in_force = StepArguments(last, loop.problem.system, 1).limits(0, start) or GivenLimits()
+    rows, last = MovingRows(model), replace(script, steps=1, schedule=schedule, limits=limits)
+    in_force = StepArguments(last, model, 1).limits(0, start) or GivenLimits()
     held = [
         (normal, bound, f"{rows.text(normal, bound)} of the scenario")
         for normal, bound, _ in rows.of(in_force)
     ]
     steady = plant.with_map(edge, step).with_limits(edge, held)
-    return Continuation(loop, script, edge, steps, steady, disturbance, start, reference, schedule, limits)
+    return Continuation(
+        experiment, script, edge, steps, steady, disturbance, start, reference, schedule, limits
+    )
 
 
 def _held_schedule(script: Script, model: System) -> Schedule:

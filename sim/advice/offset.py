@@ -7,11 +7,10 @@ import numpy as np
 
 from ...model.display import Display
 from ...values import Array, Indices
-from ..closed_loop import Loop
 from ..run import Run
-from ..script import Script
 from ..step_arguments import stage_costs
 from .continuation import NOISE_DEVIATIONS, SETTLING_PARTS, Continuation, continuation_of
+from .experiment import Experiment
 from .tracking_error import TrackingError
 
 # Fewer steps since the last change of reference or mode cannot show that a run has settled.
@@ -50,23 +49,23 @@ class SteadyOffset(NamedTuple):
     mispredicted: bool
 
 
-def steady_offset(loop: Loop, script: Script, run: Run) -> SteadyOffset | None:
+def steady_offset(experiment: Experiment, run: Run) -> SteadyOffset | None:
     """Return None for a run that fails, arrives, or may still be on its way."""
-    edge = script.path[script.steps - 1]
+    edge = experiment.script.path[experiment.script.steps - 1]
     if run.failure or not run.references or edge.source != edge.target or False in run.limits_kept[-1:]:
         return None
-    since, reference = _last_change(loop, script)
-    rows = loop.rows[since:]
+    since, reference = _last_change(experiment)
+    rows = experiment.rows[since:]
     if len(rows) <= _FEWEST_SETTLING_STEPS:
         return None
     window = max(len(rows) // SETTLING_PARTS, _FEWEST_SETTLING_STEPS // 2)
-    error = TrackingError(loop.plant, edge, loop.cost, reference)
+    error = TrackingError(experiment.plant, edge, experiment.cost, reference)
     # The last row has no input yet, and so lacks the outputs with feedthrough.
     errors = rows[:-1] @ error.readings.T - reference
     if not len(entries := _steady_entries(error, errors, window)):
         return None
 
-    continuation = continuation_of(loop, script, run, rows[-window:], reference)
+    continuation = continuation_of(experiment, run, rows[-window:], reference)
     later = continuation.rows({})
     if later is None or not _persists(error, errors[-window:], later):
         return None
@@ -80,16 +79,16 @@ def steady_offset(loop: Loop, script: Script, run: Run) -> SteadyOffset | None:
     )
 
 
-def _last_change(loop: Loop, script: Script) -> tuple[int, Array]:
+def _last_change(experiment: Experiment) -> tuple[int, Array]:
     """Return the step from which all that the controller is told stays as it is, and the reference."""
+    script, model = experiment.script, experiment.problem.system
     steps, last_edge = script.steps, script.path[script.steps - 1]
     since = next((k + 1 for k in reversed(range(steps)) if script.path[k] is not last_edge), 0)
     changes = [k for k in (*script.references, *script.output_references) if k < steps]
     changes += [k + own.stages - 1 for k, own in script.limits.items() if k < steps]
-    seen = steps + (script.foresight or loop.options.horizon)
+    seen = steps + (script.foresight or experiment.options.horizon)
     changes += [column.last_change(seen) for column in script.schedule.named_columns().values()]
-    model = loop.problem.system
-    reference, n = stage_costs(loop.cost, script, model, steps).references[-1], len(model.states)
+    reference, n = stage_costs(experiment.cost, script, model, steps).references[-1], len(model.states)
     return max([since, *changes]), np.delete(reference, np.s_[n : n + len(model.inputs)])
 
 

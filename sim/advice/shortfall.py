@@ -10,28 +10,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import limits
-from ...model.cost import variable_names
 from ...model.system import signals_can_vary
 from ...values import Array
-from ..closed_loop import Loop
 from ..run import Run
-from ..script import Script
 from ..wording import listed, settings_text
 from .assumptions import LESS_UNCERTAINTY, WIDER_LIMIT, preview_condition, reachable_edges
-from .continuation import merged
 from .equilibria import NearestEquilibria, nearest_equilibria
+from .experiment import Experiment, merged
 from .offset import SteadyOffset, steady_offset
-from .refusal import MOST_ADVISED_ENTRIES
+from .search import lengthenings, longest_plan, sliding_changes
 
 # A cause is named if it explains this share of the offset, which keeps a message to its main causes.
 _NOTABLE_CAUSE = 0.1
 # A remedy is advised if it leaves at most this share of the offset; less of a gain is not worth a change.
 _REMEDY_LEAVES = 0.7
+# Of a cause's remedies, a stronger one is tried until this share is left. Going further would ask for
+# longer plans, and for more signals in advance, to little gain.
+_REMEDY_SUFFICES = 0.1
 # A limit within this share of its scale is active: the solver's back-off is well inside that.
 _ACTIVE_SLACK = 1e-6
-# The multiples of the horizon that are tried. Doubling finds the right order of size in few runs.
-_HORIZON_FACTORS = (2, 4, 8)
+# A plan is doubled up to this many horizons, which finds the right order of size in few runs.
+_MOST_HORIZONS = 8
+_SHORT_SIGHTED = "The plan is too short to see the gain of going there"
 
 
 class _Cause(NamedTuple):
@@ -41,9 +41,9 @@ class _Cause(NamedTuple):
     remedies: list[dict[str, Any]]
 
 
-def shortfall(loop: Loop, script: Script, run: Run) -> str:
+def shortfall(experiment: Experiment, run: Run) -> str:
     """Return where the run settles, why, and what helps. Empty if it arrives or is still on its way."""
-    if (offset := steady_offset(loop, script, run)) is None:
+    if (offset := steady_offset(experiment, run)) is None:
         return ""
     summary = f"The run settles away from its reference: {offset.description}."
     continuation, error = offset.continuation, offset.error
@@ -87,7 +87,7 @@ def _reference_causes(offset: SteadyOffset, nearest: NearestEquilibria, notable:
 def _reference_setting(offset: SteadyOffset, row: Array) -> str:
     """Word the keys that make a row the reference, in the table that the run took its own from."""
     table, script = offset.error.reference_table(row), offset.continuation.script
-    system, columns, settings = offset.continuation.loop.problem.system, [], []
+    system, columns, settings = offset.continuation.experiment.problem.system, [], []
     for key, names in (("state", system.states), ("output", system.outputs.names)):
         own = dict(zip(names, table.get(key, ()), strict=False))
         columns += [f"{name}_reference = {own[name]}" for name in own if name in script.schedule.reference]
@@ -112,41 +112,43 @@ def _controller_causes(offset: SteadyOffset, goal: Array, end: Array, notable: f
             return
         if cause in named:
             continue
-        best = None
+        best, enough = None, _REMEDY_SUFFICES * distance(end, goal)
         for remedy in cause.remedies:
             reached = offset.continuation.end(merged(taken, remedy))
-            if reached is not None and distance(reached, goal) < _REMEDY_LEAVES * distance(end, goal):
+            if reached is not None and _is_nearer(offset, reached, end, goal):
                 best, end = remedy, reached
-            if distance(end, goal) <= notable:
+            if distance(end, goal) <= enough:
                 break
         if best:
-            yield _advice(offset.continuation.loop, cause, taken, best)
+            yield _advice(offset.continuation.experiment, cause, taken, best)
             taken = merged(taken, best)
             named.append(cause)
     if distance(end, goal) > notable:
         yield _remaining_cause(offset, goal, end, taken)
 
 
-def _advice(loop: Loop, cause: _Cause, taken: Mapping[str, Any], remedy: Mapping[str, Any]) -> str:
+def _is_nearer(offset: SteadyOffset, reached: Array | None, end: Array, goal: Array) -> bool:
+    distance = offset.error.distance
+    return reached is not None and distance(reached, goal) < _REMEDY_LEAVES * distance(end, goal)
+
+
+def _advice(
+    experiment: Experiment, cause: _Cause, taken: Mapping[str, Any], remedy: Mapping[str, Any]
+) -> str:
     """Word a remedy, with what it needs the user to know beyond those already taken."""
     text = f"{cause.text}: set {settings_text(remedy)}"
-    condition = preview_condition(loop.problem.system, replace(loop.options, **taken), remedy)
-    if not (loop.sets and condition):
+    condition = preview_condition(experiment.problem.system, replace(experiment.options, **taken), remedy)
+    if not (experiment.sets and condition):
         return f"{text}."
     return f"{text}, but {condition}. If they are not, this offset is the margin for a signal that may come."
 
 
 def _possible_causes(offset: SteadyOffset, goal: Array) -> Iterator[_Cause]:
-    loop, at = offset.continuation.loop, offset.continuation.plant.columns
-    options, cost, system = loop.options, loop.cost, loop.problem.system
-    let_slide: dict[str, Any] = {}
-    if options.membership == "every":
-        let_slide["membership"] = "terminal"
-    if not options.sliding:
-        let_slide["sliding"] = True
-    if loop.sets and let_slide:
+    experiment, at = offset.continuation.experiment, offset.continuation.plant.columns
+    options, cost, system = experiment.options, experiment.cost, experiment.problem.system
+    if sliding := sliding_changes(experiment):
         yield _Cause(
-            "The invariant set holds it back, since it may not slide toward the reference", [let_slide]
+            "The invariant set holds it back, since it may not slide toward the reference", [sliding]
         )
 
     if offset.mispredicted and not options.offset_free:
@@ -167,54 +169,48 @@ def _possible_causes(offset: SteadyOffset, goal: Array) -> Iterator[_Cause]:
             [{"cost": {"soft_limits": {limit.name: {"weight": 0}}}}],
         )
 
-    yield from _plan_too_short(offset, goal)
+    if not cost.lqr:
+        yield _Cause("The cost ignores what follows the horizon", [{"cost": {"terminal_weight": "lqr"}}])
+    yield from _longer_plans(offset, goal)
 
 
-def _plan_too_short(offset: SteadyOffset, goal: Array) -> Iterator[_Cause]:
-    """Yield longer plans: first a backup, and the preview as it is, since those take no more knowledge."""
-    loop = offset.continuation.loop
-    options, system = loop.options, loop.problem.system
-    longest = min(limits.HORIZON, MOST_ADVISED_ENTRIES // len(variable_names(system)) ** 2)
-    horizons = [n for factor in _HORIZON_FACTORS if (n := factor * options.horizon) <= longest]
-    previews = [n for factor in _HORIZON_FACTORS if (n := factor * options.previewed) <= options.horizon]
+def _longer_plans(offset: SteadyOffset, goal: Array) -> Iterator[_Cause]:
+    """Yield a longer preview last, since the other changes take no more knowledge."""
+    experiment = offset.continuation.experiment
+    options, system = experiment.options, experiment.problem.system
 
-    if loop.sets and signals_can_vary(system):
-        lengths = [
-            n
-            for factor in _HORIZON_FACTORS
-            if (n := factor * max(options.backup, options.horizon)) <= longest
-        ]
-        yield _Cause(
-            "The invariant set holds it back, since a signal may come after the preview",
-            [{"backup": n} for n in lengths],
-        )
+    def doubled(length: int) -> list[int]:
+        longest = min(_MOST_HORIZONS * max(length, options.horizon), longest_plan(system))
+        return [length << k for k in range(1, (longest // length).bit_length())]
+
+    *backups, horizon = lengthenings(experiment)
+    for backup in backups:
+        longer = [*map(backup.changes, doubled(max(backup.present, options.horizon)))]
+        yield _Cause("The invariant set holds it back, since a signal may come after the preview", longer)
         if options.backup:
-            yield _Cause(
-                "The backup trajectory holds it back, since it answers all signals alike", [{"backup": 0}]
-            )
-    text = "The plan is too short to see the gain of going there"
+            text = "The backup trajectory holds it back, since it answers all signals alike"
+            yield _Cause(text, [{"backup": 0}])
     if signals_can_vary(system):
         same_preview = {} if options.preview == options.previewed else {"preview": options.previewed}
-        yield _Cause(text, [{"horizon": n} | same_preview for n in horizons])
-    if loop.sets and _cost_favours_goal(offset, goal, offset.continuation.start, {}):
+        yield _Cause(_SHORT_SIGHTED, [{"horizon": n} | same_preview for n in doubled(options.horizon)])
+    text = _SHORT_SIGHTED
+    if _sets_hold_back(offset, goal, offset.continuation.start, {}):
         text = "The invariant set holds it back, since so short a plan cannot end in the set from there"
-    if options.preview or signals_can_vary(system):
-        yield _Cause(
-            text, [{"preview": n} for n in previews] + [{"horizon": n, "preview": n} for n in horizons]
-        )
-    else:
-        yield _Cause(text, [{"horizon": n} for n in horizons])
+    yield _Cause(text, [*map(horizon.changes, doubled(horizon.present))])
 
 
 def _classical_end(offset: SteadyOffset, start: Array, changes: Mapping[str, Any]) -> Array | None:
     """Return where classical MPC settles. It has no sets, so only its cost and the limits hold it back."""
-    return replace(offset.continuation, start=start).end(changes, classical=True)
+    return replace(offset.continuation, start=start).end(changes, safe=False)
 
 
-def _cost_favours_goal(offset: SteadyOffset, goal: Array, end: Array, taken: Mapping[str, Any]) -> bool:
-    """Tell whether classical MPC, once at the goal, would stay nearer to it than `end` is."""
-    stays, distance = _classical_end(offset, goal, taken), offset.error.distance
-    return stays is not None and distance(stays, goal) < _REMEDY_LEAVES * distance(end, goal)
+def _sets_hold_back(offset: SteadyOffset, goal: Array, end: Array, taken: Mapping[str, Any]) -> bool:
+    """Tell whether classical MPC goes on from `end` toward the goal.
+
+    That it would stay at the goal proves nothing: a short horizon's cost can have several resting points.
+    """
+    safe = offset.continuation.experiment.sets is not None
+    return safe and _is_nearer(offset, _classical_end(offset, end, taken), end, goal)
 
 
 def _remaining_cause(offset: SteadyOffset, goal: Array, end: Array, taken: Mapping[str, Any]) -> str:
@@ -222,20 +218,19 @@ def _remaining_cause(offset: SteadyOffset, goal: Array, end: Array, taken: Mappi
     continuation = offset.continuation
     if continuation.script.unseen == "tightest":
         freed = replace(continuation, script=replace(continuation.script, unseen="last")).end(taken)
-        distance = offset.error.distance
-        if freed is not None and distance(freed, goal) < _REMEDY_LEAVES * distance(end, goal):
+        if _is_nearer(offset, freed, end, goal):
             return (
                 'With scenario.unseen = "tightest" it stays ready for the tightest bound to come, just past '
                 "its foresight. Only a longer foresight, with a horizon to match, lets it go further."
             )
-    if _cost_favours_goal(offset, goal, end, taken):
-        if blocking := _blocking_limits(offset, goal, end, taken):
-            return (
-                f"That is an equilibrium, but the way is barred by {listed(blocking)}: "
-                f"widen that {WIDER_LIMIT}, or start elsewhere."
-            )
-        if offset.continuation.loop.sets:
-            return _margin_of_the_sets(offset, goal, end)
+    if _sets_hold_back(offset, goal, end, taken):
+        return _margin_of_the_sets(offset, goal, end)
+    active = _active_limits(offset, end)
+    if active and _is_nearer(offset, _classical_end(offset, goal, taken), end, goal):
+        return (
+            f"That is an equilibrium, but the way is barred by {listed(active)}: "
+            f"widen that {WIDER_LIMIT}, or start elsewhere."
+        )
     subject = (
         "The cost with the schedule's prices"
         if offset.continuation.script.schedule.price
@@ -246,12 +241,8 @@ def _remaining_cause(offset: SteadyOffset, goal: Array, end: Array, taken: Mappi
     return f"{subject} prefers this state, over all the horizons tried."
 
 
-def _blocking_limits(offset: SteadyOffset, goal: Array, end: Array, taken: Mapping[str, Any]) -> list[str]:
-    """Return the limits that are active at `end`, if classical MPC cannot leave it either."""
-    plant, edge, distance = offset.continuation.plant, offset.continuation.edge, offset.error.distance
-    classical = _classical_end(offset, end, taken)
-    if classical is None or distance(classical, end) >= _NOTABLE_CAUSE * distance(end, goal):
-        return []
+def _active_limits(offset: SteadyOffset, end: Array) -> list[str]:
+    plant, edge = offset.continuation.plant, offset.continuation.edge
     return [
         text
         for own in (plant.state_limits[edge.source], plant.input_limits[edge])
@@ -263,7 +254,7 @@ def _blocking_limits(offset: SteadyOffset, goal: Array, end: Array, taken: Mappi
 def _margin_of_the_sets(offset: SteadyOffset, goal: Array, end: Array) -> str:
     """Word which limit the invariant set keeps its distance from, and for what."""
     plant, edge = offset.continuation.plant, offset.continuation.edge
-    system = offset.continuation.loop.problem.system
+    system = offset.continuation.experiment.problem.system
     ahead = reachable_edges(system, edge.source)
     in_force = [plant.state_limits[edge.source], plant.input_limits[edge]]
     to_come = [plant.state_limits[own.target] for own in ahead]

@@ -1,5 +1,6 @@
 """Each piece of advice is read out of its message and followed."""
 
+import pickle
 import re
 
 import numpy as np
@@ -10,6 +11,7 @@ from safehorizon.io.problem_file import parse_override, varied
 from safehorizon.offline import compute_sets
 from safehorizon.online.backends import backend_named
 from safehorizon.sim import bench, simulate
+from safehorizon.sim.closed_loop import Loop
 
 SETTING = re.compile(r"\b(?:controller|scenario)\.[\w.]+ = (?:\[[^\]]*\]|\"\w+\"|\w+)")
 KNOWN = re.compile(r"only if the next (\d+) signals are always known in advance")
@@ -272,8 +274,60 @@ def test_a_longer_horizon_keeps_the_preview_where_that_is_enough():
         scenario={"start": 0, "duration": 200},
     )
     sets = compute_sets(problem)
-    assert simulate(problem, sets).shortfall.endswith("controller.horizon = 8 and controller.preview = 2.")
-    assert simulate(problem, sets, horizon=8, preview=2)["x1"][-1] == pytest.approx(1, abs=0.1)
+    advised = SETTING.findall(simulate(problem, sets).shortfall)
+    assert advised == [
+        'controller.cost.terminal_weight = "lqr"',
+        "controller.horizon = 8",
+        "controller.preview = 2",
+    ]
+    cost = {**problem.controller.cost, "terminal_weight": "lqr"}
+    assert simulate(problem, sets, horizon=8, preview=2, cost=cost)["x1"][-1] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("A", "B", "horizon", "cost", "start"),
+    [
+        # In each, classical MPC would stay at the reference, but does not get there.
+        ([[0, 0.4], [0.1, 0.5]], [0.3, -1], 1, {"input_weight": 0.1}, 0.5),
+        ([[0.5, 0.9], [0.7, -0.2]], [-0.4, 0.7], 1, {"input_weight": 0.1}, 0.5),
+        ([[0, 1.1], [-0.1, 0.7]], [0.7, -0.2], 2, {"state_reference": [-0.007317, -0.197561]}, 0),
+    ],
+)
+def test_an_offset_of_a_short_horizons_cost_is_not_blamed_on_the_set(A, B, horizon, cost, start):
+    limits = {"state": {"lower": -9, "upper": 9}, "input": {"lower": -1, "upper": 1}}
+    changes = {"dynamics.roll": {"A": A, "B": B}, "modes.free": limits, "controller.horizon": horizon}
+    problem, sets = cart(
+        changes, {"controller.cost": {"state_weight": [1, 0]} | cost, "scenario.start": start}
+    )
+    shortfall = simulate(problem, sets).shortfall
+    assert shortfall.endswith('follows the horizon: set controller.cost.terminal_weight = "lqr".')
+    assert "invariant set" not in shortfall
+    run = simulate(followed(problem, shortfall), sets)
+    assert (run.failure, run.shortfall) == (None, "")
+    assert run["position"][-1] == pytest.approx(run.references["position"][-1], abs=1e-4)
+
+
+def test_advice_is_worked_out_once_and_only_when_it_is_read(solved, monkeypatch):
+    runs, drive = [], Loop.drive
+    monkeypatch.setattr(Loop, "drive", lambda *first, **named: runs.append(1) or drive(*first, **named))
+    run = simulate(*solved("actuator-failure"))
+    assert len(runs) == 1
+    advice, tried = run.shortfall, len(runs)
+    assert ("settles away" in advice, tried > 1) == (True, True)
+    assert (run.shortfall, len(runs)) == (advice, tried)
+
+
+def test_advice_survives_a_pickle_and_later_changes_to_the_arguments():
+    problem, sets = cart(SPRING)
+    cost = {"state_weight": np.diag([1.0, 0]), "input_weight": 2, "state_reference": np.array([4.0, 0])}
+    advice = simulate(problem, sets, cost=cost).shortfall
+    changed, pickled = (
+        simulate(problem, sets, cost=cost, backend=backend)
+        for backend in ("auto", lambda program: backend_named("clarabel")(program))
+    )
+    cost["state_weight"][:] = cost["state_reference"][:] = cost["input_weight"] = 0
+    assert "against input_weight" in advice
+    assert changed.shortfall == pickle.loads(pickle.dumps(pickled)).shortfall == advice
 
 
 def test_a_sweep_says_when_its_horizons_need_more_signals(solved):

@@ -123,9 +123,23 @@ def test_more_foresight_is_advised_where_the_plan_is_long_enough():
 
 
 def test_a_backup_is_advised_before_a_longer_preview():
-    run = simulate(tank(horizon=10, schedule=DIP), tank_sets(), preview=2)
-    (remedy,) = (own["controller"] for own in followed(run.shortfall) if "controller" in own)
+    limits = sh.Mode(sh.Polytope(lower=-10, upper=10), sh.Polytope(lower=-1, upper=1))
+    system = sh.System(dict.fromkeys(["day", "night"], sh.Dynamics(1, 1)), limits, dt=0.5, states=["level"])
+    scenario = {"start": [8], "duration": 20, "schedule": DIP, "foresight": 20}
+    problem = sh.Problem(system, controller={"horizon": 10, "preview": 2, "cost": FILL}, scenario=scenario)
+    sets = compute_sets(problem)
+    advice = simulate(problem, sets).shortfall
+    (remedy,) = (own["controller"] for own in followed(advice) if "controller" in own)
     assert list(remedy) == ["backup"]
+    assert all(simulate(problem, sets, **remedy).limits_kept)
+
+
+def test_a_preview_is_advised_where_there_is_only_one_signal():
+    problem = tank(horizon=10, schedule=DIP)
+    advice = simulate(problem, tank_sets(), preview=2).shortfall
+    (remedy,) = (own["controller"] for own in followed(advice) if "controller" in own)
+    assert (list(remedy), "known in advance" in advice) == (["preview"], False)
+    assert all(simulate(problem, tank_sets(), **remedy).limits_kept)
 
 
 def test_a_set_that_may_not_slide_is_named_as_the_cause():
