@@ -14,7 +14,7 @@ import safehorizon as sh
 from safehorizon.model.problem import scenario_of
 from safehorizon.offline import compute_sets
 from safehorizon.online import Controller
-from safehorizon.online.reference.program import ConicProgram
+from safehorizon.online.backends.program import ConicProgram
 from safehorizon.values import Array
 
 CACHE = Path(__file__).resolve().parents[1] / "build" / "benchmark"
@@ -123,7 +123,7 @@ class _Recorder:
         """It has nothing to forget."""
 
     def solve(self, _: float) -> tuple[str, Array]:
-        p, sizes = self._program, self._program.attempt.tables.sizes
+        p, sizes = self._program, self._program.sizes
         tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
         answer = np.array(clarabel_solver(p, **tight).solve().x)
         shape = p.equalities, p.inequalities, p.cones, p.revision, sizes.n, sizes.m

@@ -2,6 +2,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..values import Array
+from .backends.library import Library
 from .design import Design
 from .result import StepResult
 
@@ -22,6 +23,7 @@ class Core:
         new_array: Callable[[int], Array],
         new_result: type[StepResult],
         design: Design,
+        library: Library | None,
         max_iterations: int,
         portable: bool,
     ) -> None: ...

@@ -1,8 +1,6 @@
 """The controller and the safety filter."""
 
 import copy
-import functools
-import importlib.util
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -17,11 +15,9 @@ from ..model.problem import Problem, as_problem, controller_options
 from ..model.scenario import checked_previous_input
 from ..model.system import System
 from ..sets.invariant import InvariantSets, sets_for
-from .backends import BackendFactory, backend_named
 from .design import Design
 from .diagnosis import ReferenceWeights, beyond_horizon
-from .engine import Engine
-from .reference.step import ReferenceEngine
+from .native import NativeEngine
 from .result import StepResult
 
 # For each state, input or output that is named, one number or a sequence.
@@ -44,21 +40,10 @@ class _Stepper:
         with located(file="" if "cost" in changes else problem.file):
             # For the package's own stages.
             self.design = Design(problem, proved, options, filtering=filtering)
-        chosen = _default_backend() if options.backend == "auto" else options.backend
-        self._backend, factory = ("custom", chosen) if callable(chosen) else (chosen, None)
+        backend = "native" if options.backend == "auto" else options.backend
+        self._backend = "custom" if callable(backend) else backend
         with located(file="" if "backend" in changes else problem.file):
-            self._engine = self._make_engine(factory)
-
-    def _make_engine(self, factory: BackendFactory | None) -> Engine:
-        if self._backend != "native":
-            return ReferenceEngine(self.design, factory or backend_named(self._backend))
-        if not _has_native():
-            raise InputError(
-                "controller.backend", "native was not built; install a C compiler, then reinstall"
-            )
-        from .native import NativeEngine
-
-        return NativeEngine(self.design)
+            self._engine = NativeEngine(self.design, backend)
 
     @property
     def horizon(self) -> int:
@@ -297,18 +282,3 @@ class SafetyFilter(_Stepper):
         fixed = lower is None and upper is None and half_spaces is None
         moving = None if fixed else (lower, upper, None, half_spaces)
         return self._engine.step(state, mode, signals, None, wanted, forecast, applied, moving)
-
-
-def _has_native() -> bool:
-    return importlib.util.find_spec("._native", __package__) is not None
-
-
-@functools.cache
-def _default_backend() -> str:
-    """Cached, so that the notice is given once."""
-    if _has_native():
-        return "native"
-    warnings.warn(
-        "safehorizon was installed without a C compiler; using the slower Clarabel back end", stacklevel=4
-    )
-    return "clarabel"

@@ -93,6 +93,14 @@ class Design:
         tables = builder.tables(*self._cost_tables(self.cost, self._cost_table))
         return space, replace(tables, initial=self.tables.initial), builder
 
+    def nominal_signals(self, mode: str) -> list[str]:
+        """Return a preview of the nominal signals from a mode on."""
+        signals = []
+        for _ in range(self.tables.sizes.preview):
+            signals.append(self.system.modes[mode].nominal)
+            mode = edge_of(self.system, mode, signals[-1]).target
+        return signals
+
     def path(self, mode: str, signals: Sequence[str]) -> tuple[int, ...]:
         """Return each stage's edge: the previewed signals, then any backup's, then the nominal ones."""
         path, tables = [], self.tables

@@ -1,4 +1,4 @@
-"""A step in the C core: estimate, solve, check and fall back in one call, without the GIL."""
+"""The C step, as a controller holds it: estimate, solve, check and fall back in one call."""
 
 from time import perf_counter
 from typing import Any, get_args
@@ -9,6 +9,8 @@ from ..errors import InputError
 from ..values import Array
 from ._native import FINGERPRINT, Core
 from .arguments import Arguments, Moving, checked_request
+from .backends import library_for
+from .backends.library import BackendFactory
 from .design import Design
 from .result import Outcome, Status, StepResult
 from .tables.header import fingerprint
@@ -20,19 +22,39 @@ MAX_ITERATIONS = 200
 
 
 class NativeEngine:
-    """`portable` forgoes the copy of the core that is built for this processor."""
+    """It pickles with its estimate and its last checked plan.
 
-    def __init__(self, design: Design, max_iterations: int = MAX_ITERATIONS, portable: bool = False) -> None:
+    `portable` forgoes the copy of the core that is built for this processor.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        backend: str | BackendFactory = "native",
+        max_iterations: int = MAX_ITERATIONS,
+        portable: bool = False,
+    ) -> None:
         if fingerprint() != FINGERPRINT:
             raise InputError(
                 "controller.backend", "the native core is from another version; reinstall safehorizon"
             )
         checked_workspace_bytes(design.tables.sizes)
-        self._design, self._settings = design, (max_iterations, portable)
+        self._design, self._settings = design, (backend, max_iterations, portable)
+        self._library = library_for(backend, design.tables.sizes)
         self._core = self._new_core()
+        if self._library:
+            self._set_library_up()
+
+    def _set_library_up(self) -> None:
+        """A back end is made for a posed problem, so take one step from the middle of the first mode."""
+        design, mode = self._design, self._design.tables.modes[0]
+        sizes, name = design.tables.sizes, next(iter(design.mode_index))
+        state = np.zeros(sizes.measurements) if sizes.measurements else mode.shift[: mode.dimension].copy()
+        self._core.step(state, name, design.nominal_signals(name), None, None, None, None, None, 0.0, np.inf)
+        self.reset(None, None)
 
     def _new_core(self) -> Core:
-        design, (max_iterations, portable) = self._design, self._settings
+        design, (_, max_iterations, portable) = self._design, self._settings
         address, owners = Layout(design.tables).in_memory()
         return Core(
             address=address,
@@ -45,6 +67,7 @@ class NativeEngine:
             new_array=np.empty,
             new_result=StepResult,
             design=design,
+            library=self._library,
             max_iterations=max_iterations,
             portable=portable,
         )
@@ -66,6 +89,7 @@ class NativeEngine:
         moving: Moving = None,
         /,
     ) -> StepResult:
+        """The last five may be None; `wanted` is a safety filter's physical input."""
         result = self._core.step(
             state, mode, signals, reference, wanted, forecast, applied, moving, 0.0, self._design.deadline
         )
@@ -100,9 +124,13 @@ class NativeEngine:
         return result
 
     def reset(self, state: Array | None, previous_input: Array | None) -> None:
+        """None repeats the last start."""
         self._core.reset(state, previous_input)
+        if self._library:
+            self._library.reset()
 
     def reload(self, *, references_only: bool) -> None:
+        """Take over a change of the design's cost, and keep all else."""
         if references_only:
             self._core.take_reference(self._design.tables.cost.weights.reference)
         else:

@@ -1,8 +1,8 @@
 """All the constant data of a controller. This is its one description.
 
-The builders in `online/tables/` fill these classes in, `certificate/tables/` proves them, and the Python step
-reads them. `layout.py` turns them into C structs for the core and the export, and `header.py` writes their
-declarations, so a new field is added here and given a value in a builder.
+The builders in `online/tables/` fill these classes in, and `certificate/tables/` proves them. `layout.py`
+turns them into C structs for the core and the export, and `header.py` writes their declarations, so a new
+field is added here and given a value in a builder.
 
 Coordinates are scaled, ``physical = shift + scale * scaled``, and padded to the same n states and m inputs in
 every mode. A padding state stays 0. A padding input, like one that its bounds fix, has scale 0 and no effect.
@@ -466,8 +466,7 @@ class Tables:
     last_backoff: float
     # How far the state may be from every prediction, and still be as expected.
     prediction_tolerance: float
-    # What each limit is tightened by in single precision, as docs/theory/single-precision.md derives. The
-    # Python step has only doubles, and does not read it.
+    # What each limit is tightened by in single precision, as docs/theory/single-precision.md derives.
     rounding_margin: float = 0.0
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import clarabel
 
-from ..reference.program import ConicProgram
 from ..result import Outcome
+from .program import ConicProgram
 
 # An "almost solved" answer is often good, and the rollout decides anyway.
 _OUTCOMES: dict[str, Outcome] = {

@@ -1,4 +1,4 @@
-"""Any solver that cvxpy reaches. It is slow, since each step is compiled anew."""
+"""A step's second-order cone program, written out in cvxpy. It is slow, since each step is compiled anew."""
 
 import math
 import warnings
@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 
 from ...errors import InputError
-from ..reference.program import ConicProgram
 from ..result import Outcome
+from .program import ConicProgram
 
 _OUTCOMES: dict[str, Outcome] = {
     cp.OPTIMAL: "solved",
@@ -21,6 +21,31 @@ _OUTCOMES: dict[str, Outcome] = {
     cp.INFEASIBLE_INACCURATE: "infeasible",
     cp.USER_LIMIT: "iteration_limit",
 }
+
+
+def cone_program(program: ConicProgram) -> tuple[Any, Any]:
+    """Return the problem of docs/theory/step.md. Its variable is each (x, u), then the scale and shift."""
+    plan = cp.Variable(len(program.q))
+    A, b = program.A.tocsr(), program.b
+    ends = np.cumsum([0, program.equalities, program.inequalities, *program.cones])
+    dynamics, limits, *ellipsoids = (slice(first, end) for first, end in pairwise(ends))
+
+    cost = program.q @ plan
+    if program.cost.nnz:
+        cost += cp.quad_form(plan, program.cost, assume_PSD=True) / 2
+    # x_0 is the present state, and x_{k+1} - A_k x_k - B_k u_k = c_k.
+    constraints = [A[dynamics] @ plan == b[dynamics]]
+    # The limits, less the tube; a polytope's facets; and the limits on the scale and shift.
+    if program.inequalities:
+        constraints.append(A[limits] @ plan <= b[limits])
+    # A state x lies in the ellipsoid (x - m)' L'L (x - m) <= a^2 exactly if ||L (x - m)|| <= a, where L is
+    # the stored Cholesky factor. The state, the centre m and the scale a are each affine in the plan.
+    # The radius of the vertex models' tube grows by cones of the same form.
+    for rows in ellipsoids:
+        affine = b[rows] - A[rows] @ plan
+        scale, factor_times_offset = affine[0], affine[1:]
+        constraints.append(cp.SOC(scale, factor_times_offset))
+    return cp.Problem(cp.Minimize(cost), constraints), plan
 
 
 class CvxpyBackend:
@@ -36,15 +61,8 @@ class CvxpyBackend:
 
     def solve(self, seconds: float) -> tuple[Outcome, Any]:
         ends_at = perf_counter() + seconds
-        program = self._program
-        z = cp.Variable(len(program.q))
-        slack = program.b - program.A @ z
-        ends = np.cumsum([program.equalities, program.inequalities, *program.cones])
-        constraints = [slack[: ends[0]] == 0]
-        constraints += [slack[ends[0] : ends[1]] >= 0] if program.inequalities else []
-        constraints += [cp.SOC(slack[first], slack[first + 1 : end]) for first, end in pairwise(ends[1:])]
-        cost = cp.quad_form(z, program.cost, assume_PSD=True) / 2 if program.cost.nnz else 0.0
-        return self._outcome(cp.Problem(cp.Minimize(cost + program.q @ z), constraints), ends_at), z.value
+        problem, plan = cone_program(self._program)
+        return self._outcome(problem, ends_at), plan.value
 
     def _outcome(self, problem: Any, ends_at: float) -> Outcome:
         """Compile, and then solve in the time that is left."""

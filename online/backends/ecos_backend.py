@@ -4,12 +4,11 @@ from typing import Any
 
 import ecos
 import numpy as np
-from scipy.sparse import csc_matrix, hstack, vstack
+from scipy.sparse import block_diag, csc_matrix, hstack, vstack
 
 from ...interrupts import handler_kept, pass_on_interrupt
-from ..reference.pose import assembled
-from ..reference.program import ConicProgram
 from ..result import Outcome
+from .program import ConicProgram
 
 # 10 is added to a flag when only the reduced accuracy was reached.
 _OUTCOMES: dict[int, Outcome] = {
@@ -41,15 +40,11 @@ class EcosBackend:
 
     def _set_up(self) -> None:
         program, (stages, width, _) = self._program, self._program.hessians.shape
-        count, roots = len(program.q), list(map(_root, program.hessians))
-        squares = assembled(
-            [np.append(k * width + np.arange(width), count + k) for k in range(stages)],
-            [
-                np.block([[np.zeros((2, width)), -np.ones((2, 1))], [-2 * F, np.zeros((len(F), 1))]])
-                for F in roots
-            ],
-            count + stages,
-        )
+        roots = list(map(_root, program.hessians))
+        on_stages = block_diag([np.vstack([np.zeros((2, width)), -2 * F]) for F in roots])
+        on_bounds = block_diag([np.vstack([-np.ones((2, 1)), np.zeros((len(F), 1))]) for F in roots])
+        squares = hstack([on_stages, csc_matrix((on_stages.shape[0], program.sizes.d)), on_bounds])
+        squares.eliminate_zeros()
         whole = vstack([hstack([program.A, csc_matrix((program.A.shape[0], stages))]), squares], format="csr")
         self._matrices = [
             csc_matrix(part) for part in (whole[: program.equalities], whole[program.equalities :])

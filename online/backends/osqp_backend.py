@@ -8,8 +8,8 @@ import osqp
 
 from ...errors import InputError
 from ...interrupts import handler_kept, pass_on_interrupt
-from ..reference.program import ConicProgram
 from ..result import Outcome
+from .program import ConicProgram
 
 _STATUS = osqp.SolverStatus
 _OUTCOMES: dict[int, Outcome] = {
@@ -37,12 +37,12 @@ class OsqpBackend:
     """Warm-starts each solve from the last one, if that succeeded."""
 
     def __init__(self, program: ConicProgram) -> None:
-        if program.attempt.tables.sizes.cones:
+        if program.sizes.cones:
             cause = (
                 "osqp solves quadratic programs only, and an ellipsoid or a tube for vertex models is a "
                 "second-order cone; choose another back end"
             )
-            if program.attempt.tables.sizes.models == 1:
+            if program.sizes.models == 1:
                 cause += ', or sets with method = "polytope"'
             raise InputError("controller.backend", cause)
         self._program = program

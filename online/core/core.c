@@ -25,6 +25,7 @@
 #include "step/memory.c"
 #include "step/rays.c"
 #include "step/fallback.c"
+#include "step/solve.c"
 #include "step/request.c"
 #include "step/choose_attempt.c"
 #include "step/output.c"

@@ -7,7 +7,7 @@ from itertools import takewhile
 import numpy as np
 
 from ...schema import Tables
-from ..reference.tube import PathTube, feedback_along
+from .path_tube import PathTube, feedback_along
 from .steering import costs_to_go, stage_hessian, state_weight
 
 # The tube may take this share of a set or of a limit's half-width, which leaves the plan some freedom.
@@ -114,11 +114,11 @@ def _typical_paths(tables: Tables) -> list[tuple[int, ...]]:
 
 def _shares_taken(tables: Tables, stages: Sequence[int], path: Sequence[int]) -> Iterator[float]:
     """Yield the most that the tube takes of the set or of a limit, if the set binds after each stage."""
-    n, m, p = tables.sizes.n, tables.sizes.m, tables.sizes.p
-    tube, radius = PathTube(np.zeros((0, n + m)), np.zeros(0)), 0.0
+    n, m = tables.sizes.n, tables.sizes.m
+    tube, radius = PathTube(np.zeros((0, n + m))), 0.0
     for index, gain in zip(stages, feedback_along(tables, path), strict=False):
         edge, mode = tables.edges[index], tables.modes[tables.edges[index].source]
-        tube = tube.at_stage(gain, np.full(p, np.nan))
+        tube = tube.with_feedback(gain)
         widths = np.append(mode.safe.upper - mode.safe.lower, edge.allowed.upper - edge.allowed.lower) / 2
         rows, cones = edge.robust_terminal.rows, edge.robust_terminal.cones
         shares = [*tube.bounds() / widths, *tube.rows(rows) + radius * rows.matrix[:, n - 1]]

@@ -15,7 +15,7 @@ from online.moving_road import drive, moving_options
 from online.random_systems import CALM, DISTURBED, UNCERTAIN, random_sets
 from online.systems import sets_of
 from safehorizon.offline import compute_sets
-from safehorizon.online import Controller, SafetyFilter, tuning
+from safehorizon.online import Controller, SafetyFilter
 
 pytestmark = pytest.mark.filterwarnings("ignore:No input can change")
 INF, BACKENDS = np.inf, ("native", "clarabel")
@@ -152,7 +152,7 @@ def test_accepted_limits_that_a_jump_puts_out_of_reach_are_given_up_openly(backe
     result = plants.step(controller, [90.0, 24.0], upper={"position": 100.0})
     assert (result.guaranteed, result.limits_kept) == (False, False)
     # The bound holds exactly, but a solver reaches it only as closely as any optimum.
-    assert -4.0 <= result.input[0] <= -4.0 + tuning.POLISHED_DISTANCE
+    assert -4.0 <= result.input[0] <= -4.0 + 1e-8
     assert "earlier limits may be lost" in result.fault
 
 

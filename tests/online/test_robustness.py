@@ -25,7 +25,7 @@ class Panic(BaseException):
 
 
 def injected(made, wrap=lambda honest: honest):
-    """Return a factory of Clarabel back ends that lists them in `made`, the main one first."""
+    """Return a factory of Clarabel back ends that lists them in `made`."""
 
     def factory(program):
         made.append(wrap(ClarabelBackend(program)))

@@ -2,6 +2,7 @@
 
 import pickle
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from online.tube_plants import DRAWS, box, sets_of
 from safehorizon.model.dynamics import disturbance_box
 from safehorizon.offline import compute_sets
 from safehorizon.online import Controller, SafetyFilter
+from safehorizon.online.backends.clarabel_backend import ClarabelBackend
 from safehorizon.plants.truck import distance
 from safehorizon.sim import simulate, stress
 
@@ -72,16 +74,19 @@ def test_the_guarantee_lasts_and_the_solver_always_has_a_plan(draw):
 
 
 @pytest.mark.parametrize("draw", [DRAWS[1], DRAWS[5], DRAWS[7]], ids=str)
-def test_the_core_and_the_reference_agree_also_from_a_resumed_nominal_state(draw):
-    sets = sets_of(draw)
-    both = [
-        Controller(sets.system, sets, horizon=2, cost=COST, backend=name) for name in ("native", "clarabel")
-    ]
-    engine, resumed = both[1]._engine, []
-    solve = engine._solve_and_check
-    engine._solve_and_check = lambda *given: resumed.append(engine._attempt.elapsed) or solve(*given)
+def test_a_library_agrees_with_the_core_also_from_the_last_plans_nominal_state(draw):
+    sets, starts = sets_of(draw), []
+
+    class Watched(ClarabelBackend):
+        def solve(self, seconds):
+            outcome, plan = super().solve(seconds)
+            starts.append((outcome, self._program.b[: self._program.sizes.n].tolist()))
+            return outcome, plan
+
+    both = [Controller(sets.system, sets, horizon=2, cost=COST, backend=own) for own in ("native", Watched)]
     drive(both, np.random.default_rng(draw.seed), 120, 0.0)
-    assert max(resumed) > 0
+    # No plan starts from the estimate, and the next solve finds one from another state.
+    assert any((a[0], b[0]) == ("infeasible", "solved") and a[1] != b[1] for a, b in pairwise(starts))
 
 
 @pytest.mark.parametrize("backend", ["native", "clarabel"])

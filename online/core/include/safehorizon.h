@@ -15,6 +15,7 @@
 #endif
 
 typedef struct sh_controller sh_controller;
+typedef struct sh_problem sh_problem;
 
 /* Where the input came from. */
 typedef enum { SH_FROM_SOLVER, SH_FROM_PREVIOUS_PLAN, SH_FROM_LAW, SH_BEST_EFFORT, SH_REJECTED } sh_status;
@@ -35,6 +36,12 @@ typedef struct {
     void *context;
     double end;
 } sh_deadline;
+
+/* A solver in place of the core's own. It writes a plan for the problem, which solver/problem.h describes. */
+typedef struct {
+    sh_outcome (*solve)(void *context, const sh_problem *problem, double *plan); /* NULL for none */
+    void *context;
+} sh_library;
 
 /* A state's entries start at the next instant, and an input's at this one. The last holds for ever. */
 typedef struct {
@@ -60,6 +67,7 @@ typedef struct {
     int half_space_stages;
     int max_iterations; /* for each solve */
     sh_deadline deadline;
+    sh_library library;
 } sh_request;
 
 typedef struct {

@@ -10,6 +10,7 @@
 #define SH_SPECIALISE !SH_HAS_AVX2_COPY
 #endif
 #include "../core.c"
+#include "library.h"
 #include "sequences.h"
 
 #if defined(_WIN32)
@@ -46,6 +47,7 @@ enum {
     NEW_ARRAY,
     NEW_RESULT,
     DESIGN,
+    LIBRARY,
     HELD
 };
 
@@ -98,16 +100,16 @@ static int allocate(Core *self)
 
 static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
-    static char *names[] = {"address",        "owners",   "mode_index", "signal_index", "quantity_index",
-                            "statuses",       "outcomes", "new_array",  "new_result",   "design",
-                            "max_iterations", "portable", NULL};
+    static char *names[] = {
+        "address",   "owners",     "mode_index", "signal_index", "quantity_index", "statuses", "outcomes",
+        "new_array", "new_result", "design",     "library",      "max_iterations", "portable", NULL};
     PyObject *address, *held[HELD];
     int max_iterations, portable;
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O!OO!O!O!O!O!OOOip", names, &PyLong_Type, &address,
-                                     &held[OWNERS], &PyDict_Type, &held[MODE_INDEX], &PyDict_Type,
-                                     &held[SIGNAL_INDEX], &PyDict_Type, &held[QUANTITY_INDEX], &PyTuple_Type,
-                                     &held[STATUSES], &PyTuple_Type, &held[OUTCOMES], &held[NEW_ARRAY],
-                                     &held[NEW_RESULT], &held[DESIGN], &max_iterations, &portable))
+    if (!PyArg_ParseTupleAndKeywords(
+            args, keywords, "O!OO!O!O!O!O!OOOOip", names, &PyLong_Type, &address, &held[OWNERS], &PyDict_Type,
+            &held[MODE_INDEX], &PyDict_Type, &held[SIGNAL_INDEX], &PyDict_Type, &held[QUANTITY_INDEX],
+            &PyTuple_Type, &held[STATUSES], &PyTuple_Type, &held[OUTCOMES], &held[NEW_ARRAY],
+            &held[NEW_RESULT], &held[DESIGN], &held[LIBRARY], &max_iterations, &portable))
         return NULL;
     Core *self = (Core *)type->tp_alloc(type, 0);
     if (!self) return NULL;
@@ -321,6 +323,21 @@ static PyObject *new_step_result(const Core *self, const sh_result *result, doub
 
 /* Methods. */
 
+/* The core's own solver runs without the GIL. A library is called through Python, and may release it. */
+static int run_step(Core *self, sh_request *request, sh_result *result)
+{
+    LibraryCall call = {self->held[LIBRARY], &request->deadline};
+    int refused;
+    if (call.solve != Py_None) {
+        request->library = (sh_library){call_library, &call};
+        return self->step(self->controller, request, result);
+    }
+    Py_BEGIN_ALLOW_THREADS
+    refused = self->step(self->controller, request, result);
+    Py_END_ALLOW_THREADS
+    return refused;
+}
+
 static PyObject *core_step(PyObject *object, PyObject *const *args, Py_ssize_t count)
 {
     Core *self = (Core *)object;
@@ -336,14 +353,12 @@ static PyObject *core_step(PyObject *object, PyObject *const *args, Py_ssize_t c
     sh_result result;
     int refused = -1;
     self->busy = 1;
-    if (read_arguments(self, args, &request)) {
-        Py_BEGIN_ALLOW_THREADS
-        refused = self->step(self->controller, &request, &result);
-        Py_END_ALLOW_THREADS
-    }
+    if (read_arguments(self, args, &request)) refused = run_step(self, &request, &result);
     release_sequences(&self->sequences);
     if (!refused) self->iterations = result.iterations;
-    PyObject *made = refused ? Py_NewRef(Py_None) : new_step_result(self, &result, began);
+    PyObject *made = PyErr_Occurred() ? NULL
+                     : refused        ? Py_NewRef(Py_None)
+                                      : new_step_result(self, &result, began);
     self->busy = 0;
     return made;
 }

@@ -13,7 +13,7 @@
 
 #include <limits.h>
 
-#include "../include/tables.h"
+#include "../include/safehorizon.h"
 #include "dense.h"
 
 /* A bound this large is no bound. */
@@ -78,7 +78,7 @@ typedef struct {
     int node;
 } sh_posed_cone;
 
-typedef struct {
+struct sh_problem {
     int n, m, d, horizon;
     int branch;     /* -1 if there is no terminal node */
     int fork, side; /* `side` is 0 if there is one chain */
@@ -100,7 +100,7 @@ typedef struct {
     sh_posed_cone *cones; /* like the blocks, in the order of their nodes */
 
     const sh_slide *slide; /* of the terminal node, whose last block holds its rows */
-} sh_problem;
+};
 
 SH_INLINE int terminal_node(const sh_problem *problem) { return problem->horizon + 1; }
 

@@ -7,6 +7,9 @@
 /* A cone's multiplier below this many proximal weights only keeps the scale and shift in place. */
 #define IDLE_MULTIPLIER BY_PRECISION(1e3, 10.0)
 
+/* A row is taken to be active if a library's answer is this near it. */
+#define NEARLY_ACTIVE 1e-6
+
 /* Start the next solve with no constraint active. */
 static void solver_restart(sh_solver *solver) { solver->warm = solver->moving = solver->relaxation = 0; }
 
@@ -165,4 +168,21 @@ static sh_outcome solve(sh_solver *solver, int max_iterations, const sh_deadline
     }
     solver_forget(solver);
     return is_past(deadline) ? SH_OUT_OF_TIME : outcome;
+}
+
+/* Finish w, a library's answer, as a warm start whose active rows are those that it meets. This heeds no
+ * deadline, since a plan that is late may be the only one. */
+static sh_outcome polish(sh_solver *solver, int max_iterations)
+{
+    static const sh_deadline never = {NULL, NULL, 0.0};
+    const sh_problem *problem = &solver->problem;
+    solver_forget(solver);
+    clear_active(solver);
+    measure(solver, solver->w, ALL_CONSTRAINTS);
+    for (int i = 0; i < problem->count; i++)
+        if (solver->residual[i] > -NEARLY_ACTIVE) solver->z[i] = proximal_weight(problem);
+    solver->warm = 1;
+    const sh_outcome outcome = solve(solver, max_iterations, &never);
+    solver_forget(solver);
+    return outcome;
 }

@@ -114,10 +114,12 @@ static const sh_tables SH_TABLES;
 #define TABLES(controller) ((void)(controller), &SH_TABLES)
 #define MAY_BE_DISTURBED (SH_TABLES.sizes.p > 0)
 #define WANTED(request) (SH_FILTERS ? (request)->wanted : NULL)
+#define HAS_LIBRARY(request) 0
 #else
 #define TABLES(controller) ((controller)->tables)
 #define MAY_BE_DISTURBED 1
 #define WANTED(request) ((request)->wanted)
+#define HAS_LIBRARY(request) ((request)->library.solve != NULL)
 #endif
 
 #define PROBLEM(controller) (&(controller)->solver.problem)

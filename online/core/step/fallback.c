@@ -120,35 +120,6 @@ static int try_wanted(sh_controller *controller, const double *wanted)
     return 1;
 }
 
-/* Start the solver from a plan that holds the present state. */
-static void start_cold(sh_controller *controller)
-{
-    const sh_problem *problem = PROBLEM(controller);
-    const int n = STATES(problem);
-    double *hold = controller->shifted;
-    copy(hold, problem->start, STRIDE(problem));
-    for (int i = 0; i < INPUTS(problem); i++) hold[n + i] = edge_at(controller, 0)->steady[i];
-    roll_out(controller, guide_along(controller, hold, 1, 1), stored_sets(controller), 0,
-             controller->solver.w);
-}
-
-static void make_best_effort(sh_controller *controller, const sh_request *request, sh_result *result)
-{
-    sh_solver *solver = &controller->solver;
-    sh_guide guide = NO_GUIDE;
-    if (request->max_iterations > 0) {
-        pose_best_effort(controller);
-        solver_forget(solver);
-        start_cold(controller);
-        if (solve(solver, request->max_iterations, &request->deadline) == SH_SOLVED)
-            guide = guide_along(controller, solver->w, solver->problem.horizon, 0);
-        result->iterations += solver->iterations;
-    }
-    roll_out(controller, guide, stored_sets(controller), 1, controller->plan);
-    solver_forget(solver);
-    controller->memory.age = 0;
-}
-
 /* Without a measurement, go on from the predicted state: with the last plan, or else with the steady input.
  */
 static void plan_blindly(sh_controller *controller)

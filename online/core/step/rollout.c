@@ -187,6 +187,13 @@ SH_INLINE int terminal_mode(const sh_controller *controller)
     return mode_index_at(controller, terminal_step(controller));
 }
 
+/* Follow all the stages of a plan along this step's path, and keep its scale and shift. */
+static void roll_out_whole(const sh_controller *controller, const double *from, double *to)
+{
+    roll_out(controller, guide_along(controller, from, PROBLEM(controller)->horizon, 0),
+             scale_shift_of(controller, from, terminal_mode(controller), is_nominal(controller)), 0, to);
+}
+
 static void adopt_trial(sh_controller *controller)
 {
     double *trial = controller->trial;
@@ -194,19 +201,23 @@ static void adopt_trial(sh_controller *controller)
     controller->plan = trial;
 }
 
-/* Roll the guide out, and make that this step's plan if it passes the check. */
-static int try_plan(sh_controller *controller, sh_guide guide, sh_scale_shift scale_shift)
+static int adopt_if_it_passes(sh_controller *controller)
 {
-    roll_out(controller, guide, scale_shift, 0, controller->trial);
     if (!passes(controller, controller->trial)) return 0;
     adopt_trial(controller);
     return 1;
 }
 
+/* Roll the guide out, and make that this step's plan if it passes the check. */
+static int try_plan(sh_controller *controller, sh_guide guide, sh_scale_shift scale_shift)
+{
+    roll_out(controller, guide, scale_shift, 0, controller->trial);
+    return adopt_if_it_passes(controller);
+}
+
 /* The same for all the stages of a plan along this step's path. */
 static int try_whole(sh_controller *controller, const double *plan)
 {
-    const sh_guide guide = guide_along(controller, plan, PROBLEM(controller)->horizon, 0);
-    return try_plan(controller, guide,
-                    scale_shift_of(controller, plan, terminal_mode(controller), is_nominal(controller)));
+    roll_out_whole(controller, plan, controller->trial);
+    return adopt_if_it_passes(controller);
 }

@@ -1,48 +1,5 @@
-/* One step: estimate, pose, solve, check, fall back. The Python reference has the same parts in the same
- * order, and the tests hold the two together. */
+/* One step: estimate, pose, solve, check, fall back. */
 #include "controller.h"
-
-/* Start the solver from its last answer, which the memory holds. */
-static void start_warm(sh_controller *controller)
-{
-    const sh_problem *problem = PROBLEM(controller);
-    const int shift = controller->solver.moving && problem->horizon > 1 && !has_backup(controller);
-    const sh_guide guide = guide_along(controller, controller->memory.plan + shift * STRIDE(problem),
-                                       problem->horizon - shift, 1);
-    roll_out(controller, guide, remembered_scale_shift(controller), 0, controller->solver.w);
-}
-
-/* Whether the state is so far from the last plan's that its active constraints would be in the way. */
-static int has_jumped(const sh_controller *controller)
-{
-    const sh_problem *problem = PROBLEM(controller);
-    const double *planned = controller->memory.plan + STRIDE(problem);
-    for (int i = 0; i < STATES(problem); i++)
-        if (fabs(problem->start[i] - planned[i]) > JUMP) return 1;
-    return 0;
-}
-
-static sh_outcome solve_and_check(sh_controller *controller, const sh_request *request, sh_result *result)
-{
-    sh_solver *solver = &controller->solver;
-    if (request->max_iterations <= 0) return SH_ITERATION_LIMIT;
-    if (!pose_cost(controller, request)) return SH_SKIPPED;
-    /* The same problem from the same start only needs its last answer checked again. The reference solves it.
-     */
-    if (solver->warm && controller->has_answer &&
-        same_values(solver->problem.start, solver->w, STATES(PROBLEM(controller))))
-        return try_whole(controller, solver->w) ? SH_SOLVED : SH_FAILED_CHECK;
-    controller->has_answer = 1;
-    if (solver->warm && has_jumped(controller)) solver_restart(solver);
-    if (solver->warm)
-        start_warm(controller);
-    else
-        start_cold(controller);
-    const sh_outcome outcome = solve(solver, request->max_iterations, &request->deadline);
-    result->iterations += solver->iterations;
-    if (outcome != SH_SOLVED) return outcome;
-    return try_whole(controller, solver->w) ? SH_SOLVED : SH_FAILED_CHECK;
-}
 
 /* If a second solve fails too, the first one's outcome counts. */
 static sh_outcome solve_twice(sh_controller *controller, const sh_request *request, sh_result *result)

@@ -49,11 +49,6 @@
 /* A facet whose slope along a ray is below this share of the steepest is parallel to it. */
 #define PARALLEL_SHARE 1e-9
 
-/* --- The solve --- */
-
-/* A state this many scales from the last plan's is solved for from nothing. */
-#define JUMP 0.1
-
 /* --- Wolfe's method, which decides whether a step was as expected --- */
 
 /* It ends after a few rounds for each point that it can hold. This bounds its work where rounding cycles. */

@@ -13,7 +13,6 @@ from safehorizon.core.augmentation import augmented
 from safehorizon.model.system import edges_of
 from safehorizon.offline import compute_sets
 from safehorizon.online import Controller
-from safehorizon.online.reference.rollout import apply_law
 from safehorizon.online.tables.equilibria import CommonEquilibria
 from safehorizon.online.tables.scale_shift_rows import ScaleShiftRows, complete_rows
 from safehorizon.online.tables.tolerance import Tolerance
@@ -37,8 +36,19 @@ def still_to_come(system, mode):
     return sh.System(dynamics, {name: system.modes[name] for name in reached}, steps)
 
 
+def apply_law(tables, edge, move, x):
+    """The slid set's scaled input, as docs/guarantee.md derives it under "Slid sets are invariant"."""
+    law, mode, m = edge.law, tables.modes[edge.source], tables.sizes.m
+    away = x - law.center - move[1 : 1 + len(x)] / mode.scale - move[0] * mode.center_offset
+    piece = (law.selectors @ away).min(axis=1).argmax() if law.pieces > 1 else 0
+    shift = move[1 + len(x) + edge.input_class * m :][:m] + move[0] * edge.shift
+    moved = (edge.scale > 0) & (np.arange(m) < edge.inputs + tables.sizes.rays)
+    shift = np.divide(shift, edge.scale, out=np.zeros(m), where=moved)
+    return (1 + move[0]) * law.offset + law.gains[piece] @ away + shift
+
+
 def slid_family(design, core, sets, mode, move):
-    """Return the certified family of a move, with the inputs that a step's law really gives."""
+    """Return the certified family of a move, with the inputs that the tables' law gives."""
     tables, size = design.tables, 1 + move[0]
     part, regions, laws = still_to_come(core, mode), {}, {}
     for edge, table in zip(edges_of(core), tables.edges, strict=True):

@@ -1,1 +1,0 @@
-"""The step in plain Python. The C core has the same parts in the same order."""
