@@ -3,12 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .route.comparison import RouteResult, compare_on_route
+from .route.trip import Trip
 from .run import Failure, Run
 from .simulation import simulate
 from .studies.campaign import stress
 from .studies.campaign_result import StressCounts, StressResult
-from .studies.route import RouteResult, compare_on_route
-from .studies.route_trip import Trip
 from .studies.sweep import BenchResult, bench
 from .studies.sweep_rows import BenchRow
 

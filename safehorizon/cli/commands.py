@@ -229,7 +229,7 @@ def stress(arguments: Namespace) -> int:
 
 def route(arguments: Namespace) -> int:
     from ..sim.output.drawing import image_format, save_figure
-    from ..sim.studies.route import ROUTE_HORIZONS, compare_on_route, road_problem
+    from ..sim.route.comparison import ROUTE_HORIZONS, compare_on_route, road_problem
 
     if arguments.plot:
         check_writable(arguments.plot)

@@ -11,8 +11,8 @@ from safehorizon.cli import main
 from safehorizon.offline import compute_sets
 from safehorizon.plants.route import Route
 from safehorizon.sim import compare_on_route, simulate
-from safehorizon.sim.studies.route_plant import CruiseControl
-from safehorizon.sim.studies.route_trip import drive
+from safehorizon.sim.route.plant import CruiseControl
+from safehorizon.sim.route.trip import drive
 
 HILLS = [
     [0, 80, 0, 0],

@@ -24,8 +24,8 @@ from ...plants.route_model import MODE, SIGNAL, energy_at
 from ...sets.invariant import InvariantSets
 from ..output.tabular import aligned, shown
 from ..wording import listed
-from .route_plant import CruiseControl
-from .route_trip import Trip, drive
+from .plant import CruiseControl
+from .trip import Trip, drive
 
 # From 100 m to 2 km ahead, with the default step.
 ROUTE_HORIZONS = (5, 30, 100)
@@ -74,7 +74,7 @@ class RouteResult:
 
     def plot(self) -> "Figure":
         """Draw speed, force and altitude along the road, at the longest horizon."""
-        from ..output.route_plot import plot_trips
+        from .plot import plot_trips
 
         longest = max(trip.horizon or 0 for trip in self.trips)
         return plot_trips(self._route, [trip for trip in self.trips if trip.horizon in (None, longest)])

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...plants.route import Route
-from ..studies.route_trip import Trip
-from .drawing import COLORS, add_legend, new_figure
+from ..output.drawing import COLORS, add_legend, new_figure
+from .trip import Trip
 
 _STYLES: dict[str, dict[str, Any]] = {
     "cruise control": {"color": "0.6", "linewidth": 1.3},

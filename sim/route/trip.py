@@ -10,7 +10,7 @@ from ...plants.road import in_steps
 from ...plants.route import Route
 from ...plants.route_model import KMH
 from ...values import Array
-from .route_plant import NonlinearTruck
+from .plant import NonlinearTruck
 
 # A limit counts as broken past this share of it, which is above the integrator's error.
 _ROUTE_ROUNDING = 1e-7
