@@ -18,6 +18,8 @@ _LP_TOLERANCE = 1e-10
 _RESOLVED_WIDTH = 1e3
 # A width that HiGHS gives as 0 is measured again in units that are only this much smaller.
 _CLOSEST_ZOOM = 1e-6
+# A row's offset from a point is rounding below this share of its terms.
+_ROUNDED_OFFSET = 1e-12
 # So many changes of units span every width that a bound may have.
 _MOST_ZOOMS = 5
 
@@ -137,8 +139,10 @@ def inner_point(polytope: HasHalfspaces) -> Array:
     from scipy.optimize import linprog
 
     offsets = polytope.h - polytope.H @ shift
-    # An open coordinate's unit is the least change in it that matters to a row.
-    spans = np.abs(polytope.H) @ np.nan_to_num(scale) + np.abs(offsets)
+    # An open coordinate's unit is the least change in it that matters to a row. At a wedge's tip the offsets
+    # are rounding, which would give no usable unit.
+    is_rounding = np.abs(offsets) <= _ROUNDED_OFFSET * np.abs(polytope.H) @ np.abs(shift)
+    spans = np.abs(polytope.H) @ np.nan_to_num(scale) + np.where(is_rounding, 0.0, np.abs(offsets))
     effects = (np.abs(polytope.H[spans > 0]) / spans[spans > 0, None]).max(axis=0, initial=0.0)
     scale = np.where(np.isnan(scale), 1 / np.where(effects > 0, effects, 1.0), scale)
     rows = polytope.H * scale

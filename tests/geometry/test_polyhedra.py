@@ -71,3 +71,8 @@ def test_random_polytopes_agree_with_their_known_vertices():
         found = bounding_box(moved(facets[:, :3], -facets[:, 3], unit, origin, weights))
         expected = np.array([points.min(axis=0), points.max(axis=0)])
         assert (np.array(found) - origin) / unit == pytest.approx(expected, abs=1e-6), seed
+
+
+def test_the_inner_point_of_a_wedge_is_clear_of_its_rounded_tip():
+    wedge = sh.Polytope([[-1, 1.4, 0], [0, -1, 0]], [-19.63350859, -3.0115875])
+    assert (wedge.h - wedge.H @ inner_point(wedge) > 0.1).all()
