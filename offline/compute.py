@@ -61,7 +61,8 @@ def compute_sets(problem: Problem | System, *, progress: bool = False, **options
         - `interior_points`, `multipliers`: the paper's h_q by mode, and its lambdas by transition.
         - `max_iterations`, `max_facets`: where the polytope iteration gives up.
         - `disturbance_factor`: robust sets hold for this many times the disturbance box, and so may shrink
-          as much when they slide. The default is 1.
+          as much when they slide. Setting it asks for robust sets; at 1, sensors or a measured disturbance
+          still get nominal ones first.
         - `moving_limits`: the quantities along which a tube is kept thin; by default the controller's.
         - `margin`: a further share of each limit that the sets spare, and of each set that its laws spare.
           An export in single precision pays for its rounding with it. The default is 0.
@@ -69,8 +70,8 @@ def compute_sets(problem: Problem | System, *, progress: bool = False, **options
     Returns
     -------
     InvariantSets
-        Sets that have passed the exact check. With sensors or a measured disturbance, and where no robust
-        sets are found, they may be nominal sets with their tube; `InvariantSets.robust` is then false.
+        Sets that have passed the exact check. Under uncertainty they are often nominal sets with their tube;
+        `InvariantSets.robust` is then false.
 
     Raises
     ------
@@ -96,6 +97,9 @@ def compute_sets(problem: Problem | System, *, progress: bool = False, **options
     with located(file="" if options else file_of(problem)), threadpool_limits(1), progress_bar(wanted):
         _refuse_unused(settings, system)
         settings = _in_core(settings, system)
+        if settings.disturbance_factor is None and not problem.controller.slides:
+            # A nominal set gains by shrinking as it slides. One that stays put only has less room.
+            settings = replace(settings, disturbance_factor=1.0)
         try:
             sets, notes = find_sets(system, settings)
         except NoSetsError as error:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
+
 from ..core.augmentation import augmented, with_gains
 from ..errors import CertificateError, NoSetsError
 from ..model.observer.design import default_choices
@@ -19,6 +21,11 @@ from .model import Model, model_of
 
 # With more states, polytopes have too many facets to be tried unasked.
 MOST_STATES_FOR_POLYTOPES = 6
+# A start near a limit must cross the tube within the horizon to reach a nominal set. Where that takes more
+# steps than a usual horizon has, robust sets accept more starts.
+_MOST_STEPS_ACROSS_A_TUBE = 20
+# In scales, a tube this thin is only its allowance for rounding.
+_ROUNDED_WIDTH = 1e-6
 # The sets that a failure speaks of.
 Shape = Literal["ellipsoid", "polytope", "any"]
 Method = Callable[[System, Model, SetsOptions], InvariantSets]
@@ -36,9 +43,16 @@ class TubeProspect:
         own, self.plant = augmented(user), None
         if options.method != "paper" and (options.disturbance_factor or 1.0) == 1:
             self.plant = own.uncertain_plant(own.sensed_plant(feeds_forward=True))
-        measured = user.sensors is not None or any(edge.measured.any() for edge in edges_of(user))
-        # Whether nominal sets are sought first, and whether a tube was found that fits within the limits.
-        self.comes_first, self.fits = self.plant is not None and measured, False
+        edges = edges_of(user)
+        measured = user.sensors is not None or any(edge.measured.any() for edge in edges)
+        # An observer's errors, and a feedforward, suit only a tube.
+        self.needed = self.plant is not None and measured
+        # Nominal sets shrink to a point, so a plan comes nearer to a limit than with robust ones. Vertex
+        # models are better served by the tube that grows with the plan.
+        one_model = all(len(edge.models) == 1 for edge in edges)
+        self.preferred = self.plant is not None and one_model and options.disturbance_factor is None
+        # Whether a tube was found that fits within the limits.
+        self.fits = False
 
 
 class Search:
@@ -120,7 +134,7 @@ class Search:
         reason, proved = first.reason, first.proved and self.user.sensors is None
         if self.failures.keys() == {"ellipsoid", "polytope"}:
             reason, proved = f"{reason}; as for polytopes, {self.failures['polytope'].reason}", False
-        if self.user.sensors is not None and not self.tube.comes_first:
+        if self.user.sensors is not None and not self.tube.needed:
             reason = f"with the observer's errors taken as a disturbance, {reason}"
         if self.factor > 1 and not first.proved:
             reason = f"with sets.disturbance_factor = {self.factor:g}, {reason}"
@@ -139,13 +153,29 @@ class NominalSearch(Search):
     @cached_property
     def design(self) -> NominalDesign:
         assert self.tube.plant is not None
-        return design_for_nominal_sets(
-            self.tube.plant, augmented(self.user).rows_of(self.options.moving_limits or ())
-        )
+        moving = augmented(self.user).rows_of(self.options.moving_limits or ())
+        return design_for_nominal_sets(self.tube.plant, moving)
 
     @cached_property
     def system_with_gains(self) -> System:
         return with_gains(self.user, self.design.observer, self.design.tube)
+
+    @cached_property
+    def has_narrow_tube(self) -> bool:
+        """Whether the inputs can soon take a start from any limit on the state to behind its tightening."""
+        tube = augmented(self.system_with_gains).tube
+        assert tube is not None
+        plant = tube.plant
+        H = np.unique(np.vstack([mode.state.H for mode in plant.with_user_limits.modes.values()]), axis=0)
+        reach, carried = np.zeros(len(H)), H * plant.state_scale
+        for _ in range(_MOST_STEPS_ACROSS_A_TUBE):
+            reach, carried = reach + np.abs(carried @ plant.B) @ plant.free_inputs, carried @ plant.A
+        return bool(
+            (
+                tube.largest(np.pad(H, ((0, 0), (0, plant.m))))
+                <= reach + _ROUNDED_WIDTH * np.abs(H) @ plant.state_scale
+            ).all()
+        )
 
     def refusal(self) -> NoSetsError:
         """Sum up the failures. None is a proof, since other gains might give a smaller tube."""

@@ -50,6 +50,7 @@ class Strategy(NamedTuple):
     run: Callable[[Any], InvariantSets | str]
     when: Callable[[Any], bool] = lambda _: True
     nominal: bool = False
+    warning: str = ""
 
 
 def _tube(s: NominalSearch) -> str:
@@ -152,13 +153,16 @@ _NO_ELLIPSOIDS = Strategy("proof that no ellipsoids exist", "ellipsoid", (*_ELLI
 _STRIDES = Strategy("polytopes in strides", "polytope", _POLYTOPE, _strided_with_note, _may_take_strides)
 
 # A strategy that is listed twice runs at the first place where it applies.
-_SEARCHES = (
+_POLYTOPES_FIRST = (
     Strategy("proof of a point of no return", "any", _AUTO, _no_return, lambda s: s.equilibria_on_a_limit),
     _STRIDES._replace(methods=_AUTO, when=lambda s: _has_few_states(s) and s.equilibria_on_a_limit),
     _STRIDES._replace(methods=_AUTO, run=_strided,
         when=lambda s: _has_few_states(s) and _has_limit_behind_a_ray(s)),
     Strategy("simple maximal polytopes", "polytope", _AUTO, _simple_polytopes,
         lambda s: _has_few_states(s) and not s.failures and any(each.conserves for each in s.equilibria)),
+)
+_SEARCHES = (
+    *_POLYTOPES_FIRST,
     Strategy("ellipsoids by first-order search", "ellipsoid", _ELLIPSOID,
         lambda s: s.ellipsoids.by_first_order_search(), lambda s: s.ellipsoids.prefers_first_order()),
     Strategy("proof that switching rules out ellipsoids", "ellipsoid", _ELLIPSOID,
@@ -184,19 +188,36 @@ def _both(first: Callable[[Any], bool], second: Callable[[Any], bool]) -> Callab
     return lambda s: first(s) and second(s)
 
 
-def _for_nominal_sets(condition: Callable[[NominalSearch], bool]) -> Iterable[Strategy]:
-    for own in (Strategy("gains of the tube", "any", METHODS, _tube), *_SEARCHES):
-        yield own._replace(name=f"nominal sets, {own.name}", when=_both(condition, own.when), nominal=True)
+def _for_nominal_sets(
+    searches: Iterable[Strategy], condition: Callable[[NominalSearch], bool], warning: str = ""
+) -> Iterable[Strategy]:
+    for own in (Strategy("gains of the tube", "any", METHODS, _tube), *searches):
+        name, when = f"nominal sets, {own.name}", _both(condition, own.when)
+        yield own._replace(name=name, when=when, nominal=True, warning=warning)
 
 
-# Robust sets come first where the state is known and the disturbance is not, since a program may apply
-# their laws directly. An observer's errors, and a feedforward, suit only a tube.
+# A maximal robust polytope holds every nominal set with its tube, so only limits that move, which it cannot
+# shrink to meet, put nominal polytopes before it.
 STRATEGIES = (
-    *_for_nominal_sets(lambda s: s.tube.comes_first),
+    *_for_nominal_sets(
+        _SEARCHES, lambda s: s.tube.needed or (s.tube.preferred and bool(s.options.moving_limits))
+    ),
     Strategy("gains of the observer", "any", METHODS, _observer, lambda s: s.user.sensors is not None),
+    *_POLYTOPES_FIRST,
+    *_for_nominal_sets(
+        [
+            own._replace(when=_both(lambda s: s.has_narrow_tube, own.when))
+            for own in _SEARCHES
+            if own.shape == "ellipsoid"
+        ],
+        lambda s: s.tube.preferred and s.options.method != "polytope" and "any" not in s.robust.failures,
+    ),
     *_SEARCHES,
-    # These are skipped if they ran first.
-    *_for_nominal_sets(lambda s: s.tube.plant is not None and not s.robust.refusal().proved),
+    *_for_nominal_sets(
+        _SEARCHES,
+        lambda s: s.tube.plant is not None and not s.robust.refusal().proved,
+        "no robust sets were found; using nominal sets, whose laws are safe only within their tube",
+    ),
 )
 
 
@@ -259,11 +280,8 @@ def _run_strategies(system: System, options: SetsOptions, trial: bool) -> tuple[
                 search.failures[strategy.shape] = error
             continue
         if isinstance(found, InvariantSets):
-            if strategy.nominal and not search.tube.comes_first:
-                note = "using nominal sets, whose laws are safe only within their tube"
-                search.notes.append(f"no robust sets were found; {note}")
-            return found, search.notes
-    raise (nominal if robust.tube.comes_first else robust).refusal()
+            return found, [*search.notes, *filter(None, [strategy.warning])]
+    raise (nominal if robust.tube.needed else robust).refusal()
 
 
 def _outcome(found: InvariantSets | str) -> str:

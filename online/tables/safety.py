@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ... import tolerances
-from ...core.augmentation import augmented, uses_tube
+from ...core.augmentation import augmented
 from ...geometry.polyhedra import inner_point
 from ...model.cost import Cost
 from ...model.options import ControllerOptions
 from ...model.system import Edge
 from ...schema import Constraints, Map, PiecewiseLaw, Rows, Slide
-from ...sets.invariant import InvariantSets, needs_slack, region_of
+from ...sets.invariant import InvariantSets, needs_slack
 from ...values import Array
 from .kinds import scaled_sets
 from .kinds.scaled_sets import ScaledSets, Size
@@ -30,19 +30,9 @@ _NEGLIGIBLE_MISS = tolerances.CHECK_SLACK / 10
 def plan_space(
     sets: InvariantSets, cost: Cost, options: ControllerOptions, *, costs_changes: bool
 ) -> PlanSpace:
-    """Return the space of a safe controller, with the plant's tube wherever that serves.
-
-    Robust sets touch the limits, so under a tube they serve as nominal ones only if they can shrink. Even
-    maximal ones need the tube to shrink within limits that move.
-    """
-    plant, kind = augmented(sets.system), region_of(sets, next(iter(sets.system.modes))).kind
-    moving = options.limited_on_the_move(sets.system)
-    if not sets.robust or (options.slides and (moving or uses_tube(sets.system, kind)) and plant.tube):
-        tube = plant.tube_for_moving_limits(moving)
-        space = PlanSpace(plant, cost, options, safe=True, costs_changes=costs_changes, tube=tube)
-        if not sets.robust or main_sliding(space, sets, allowed=True).can_vanish():
-            return space
-    return PlanSpace(plant, cost, options, safe=True, costs_changes=costs_changes)
+    """Return the space of a safe controller. Nominal sets bring their tube, and robust ones have none."""
+    plant = augmented(sets.system)
+    return PlanSpace(plant, cost, options, safe=True, costs_changes=costs_changes, tube=plant.tube)
 
 
 def main_sliding(space: PlanSpace, sets: InvariantSets, *, allowed: bool) -> Sliding:

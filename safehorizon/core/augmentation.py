@@ -27,7 +27,6 @@ from ..model.observer.estimate_system import estimate_dynamics, estimate_modes
 from ..model.observer.observer import Observer
 from ..model.observer.sensed_plant import SensedPlant
 from ..model.system import Mode, System, edges_of, line_lengths, rebuilt
-from ..model.tube.design import tube_for_robust_sets
 from ..model.tube.gains import TubeGains
 from ..model.tube.joint_system import UncertainPlant, shares_dynamics
 from ..model.tube.tube import Tube
@@ -90,19 +89,12 @@ class Augmentation(Immutable):
     @property
     def nominal(self) -> bool:
         """Whether sets are invariant for the nominal system, and rely on the tube to be safe."""
-        return self.tube_gains is not None and self.tube_gains.nominal
-
-    @property
-    def admits_tube(self) -> bool:
-        """Whether robust sets get a tube. Vertex models without sensors get one that grows with the plan."""
-        edges = edges_of(self.core)
-        disturbed = any(edge.G.size for edge in edges) and all(len(edge.models) == 1 for edge in edges)
-        return (self.user.sensors is not None or disturbed) and shares_dynamics(self.core)
+        return self.tube_gains is not None
 
     @cached_property
     def system(self) -> System:
         """The system that sets are invariant for."""
-        if self.nominal and self.tube:
+        if self.tube:
             return self.tube.nominal_system()
         if self.observer is None:
             return self.core
@@ -121,20 +113,12 @@ class Augmentation(Immutable):
 
     @cached_property
     def tube(self) -> Tube | None:
-        """The proved tube, or None where the transitions differ in A or B, or no gains are found."""
-        if (plant := self.uncertain_plant(self.observer.plant if self.observer else None)) is None:
-            if self.tube_gains:
-                raise InputError("tube", "is given, but needs uncertainty and transitions that share A and B")
+        """The proved tube of nominal sets."""
+        if self.tube_gains is None:
             return None
-        if self.tube_gains:
-            return Tube(plant, self.tube_gains, self.observer)
-        return tube_for_robust_sets(plant, self.observer, self.rows_of(())) if self.admits_tube else None
-
-    def tube_for_moving_limits(self, names: Sequence[str]) -> Tube | None:
-        """The tube, thin along some quantities. Nominal sets rest on theirs, but robust ones go with any."""
-        if not names or self.nominal or self.tube is None:
-            return self.tube
-        return tube_for_robust_sets(self.tube.plant, self.observer, self.rows_of(names)) or self.tube
+        if (plant := self.uncertain_plant(self.observer.plant if self.observer else None)) is None:
+            raise InputError("tube", "is given, but needs uncertainty and transitions that share A and B")
+        return Tube(plant, self.tube_gains, self.observer)
 
     def rows_of(self, names: Sequence[str]) -> Array:
         """The user's states, inputs or outputs, as rows on the core's (x, u)."""
@@ -325,14 +309,6 @@ def augmented(system: System) -> Augmentation:
         system._set(_augmentation=Augmentation(system))
     built: Augmentation = system._augmentation
     return built
-
-
-def uses_tube(system: System, kind: str) -> bool:
-    """Tell whether sets of a kind are better served as nominal sets under a tube, where there is one.
-
-    Robust polytopes without sensors are not: the maximal one holds every nominal set together with its tube.
-    """
-    return augmented(system).nominal or kind != Polytope.kind or system.sensors is not None
 
 
 def with_gains(system: System, observer: ObserverChoices | None, tube: TubeGains | None) -> System:

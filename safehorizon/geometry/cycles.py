@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..model.system import Edge, System, edges_of
 from ..values import Array
@@ -102,6 +101,8 @@ def _without_noise(edge: Edge) -> list[Array]:
 
 
 def cycle_plant(cycle: Sequence[Edge], safe: Slabs, allowed: Sequence[Slabs], dt: float) -> CyclePlant:
+    from scipy.linalg import block_diag
+
     n = cycle[0].A.shape[1]
     A, B, c, G = np.eye(n), np.zeros((n, 0)), np.zeros(n), np.zeros((n, 0))
     for edge in cycle:

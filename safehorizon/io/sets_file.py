@@ -44,7 +44,6 @@ def load_sets(path: PathName, problem: Problem | System | None = None) -> Invari
         document = document_of(text)
         try:
             sets = InvariantSets(*contents_of(document))
-            sets._set(_from_file=True)
             # After the proof, so that an edit which breaks invariance is named by what it breaks.
             check_unedited(document)
             return sets if problem is None else sets_for(sets, as_problem(problem).system)

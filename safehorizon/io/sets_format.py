@@ -18,8 +18,6 @@ from ..sets.laws import Law
 
 FORMAT = "safehorizon-sets"
 VERSION = 4
-# The keys of the system that version 2 added.
-_SINCE_VERSION_2 = {"outputs", "sensors", "input_delay", "models", "output", "input_change"}
 _KEYS = ("format", "version", "method", "certificate", "system", "sets", "laws", "checksum")
 
 
@@ -32,7 +30,7 @@ class Contents(NamedTuple):
     method: str
 
 
-def text_of(contents: Contents, certificate: str, tube: TubeGains | None = None) -> str:
+def text_of(contents: Contents, certificate: str) -> str:
     def lists(item: object, fields: Iterable[str]) -> dict[str, Any]:
         return {key: getattr(item, key).tolist() for key in fields}
 
@@ -45,25 +43,17 @@ def text_of(contents: Contents, certificate: str, tube: TubeGains | None = None)
             listed.append({"from": mode, "signal": signal} | entry)
     document = {
         "format": FORMAT,
-        "version": 4 if len(plant.rays) else 3 if tube else _version_for(tables),
+        "version": VERSION,
         "method": method,
         "certificate": certificate,
         "system": tables,
         **({"rays": plant.rays.tolist()} if len(plant.rays) else {}),
         **({"observer": plant.observer.choices.table()} if plant.observer else {}),
-        **({"tube": tube.table()} if tube else {}),
+        **({"tube": plant.tube_gains.table()} if plant.tube_gains else {}),
         "sets": {q: {"kind": C.kind} | lists(C, KINDS[C.kind].region_fields) for q, C in sets.items()},
         "laws": listed,
     }
     return _layout(document | {"checksum": _checksum(document)}) + "\n"
-
-
-def _version_for(tables: Mapping[str, Any]) -> int:
-    """Return the oldest version that can hold the system, so that older releases read what they can."""
-    if any("measured" in own.get("disturbance", ()) for own in tables["dynamics"].values()):
-        return 3
-    parts = (tables, tables["system"], *tables["dynamics"].values(), *tables["modes"].values())
-    return 2 if any(part.keys() & _SINCE_VERSION_2 for part in parts) else 1
 
 
 def document_of(text: str) -> Any:
@@ -108,6 +98,8 @@ def contents_of(document: Any) -> Contents:
     if "tube" in document:
         with located("tube"):
             tube = TubeGains.of(system, document["tube"], len(augmented(system).rays))
+            # Versions 3 and 4 may list gains beside robust sets, which do not rest on them.
+            tube = tube if values.flag(document["tube"]["nominal"], "nominal") else None
     system = with_gains(system, observer, tube)
     regions = {mode: _region(entry, mode) for mode, entry in values.table(document["sets"], "sets").items()}
     laws: dict[tuple[str, str], Law] = {}

@@ -42,15 +42,30 @@ class Ellipsoids(Kind[Ellipsoid, AffineLaw]):
 
         return np.asarray(nnls(rays, image)[0])
 
+    def support(self, region: Ellipsoid, law: AffineLaw, rows: Array) -> Array:
+        center, spread = _pairs(region, law)
+        return np.asarray(rows @ center + np.linalg.norm(rows @ spread, axis=1))
+
+    def moved(self, region: Ellipsoid, scale: float, shift: Array) -> Ellipsoid:
+        return Ellipsoid(scale * region.center + shift, region.factor / scale)
+
+    def moved_law(self, law: AffineLaw, scale: float, shift: Array, input_shift: Array) -> AffineLaw:
+        return AffineLaw(law.gain, scale * law.offset + input_shift)
+
     def projection(self, region: Ellipsoid, law: AffineLaw, count: int) -> Ellipsoid:
         # With the dropped coordinates first, they can cancel every row of R but the last `count`.
         R = np.linalg.qr(np.roll(region.factor, -count, axis=1))[1][-count:, -count:]
         return Ellipsoid(region.center[:count], np.triu(R * np.sign(np.diag(R))[:, None]))
 
     def outline(self, region: Ellipsoid, law: AffineLaw, columns: list[int]) -> Array:
-        shape = np.linalg.inv(region.factor)
-        spread = np.vstack([shape, law.gain.reshape(-1, len(shape)) @ shape])[columns]
+        center, spread = (part[columns] for part in _pairs(region, law))
         axes, lengths, _ = np.linalg.svd(spread, full_matrices=False)
         angles = np.linspace(0, 2 * np.pi, 200)
         circle = np.column_stack([np.cos(angles), np.sin(angles)])[:, : len(lengths)]
-        return np.asarray(np.concatenate([region.center, law.offset])[columns] + circle @ (axes * lengths).T)
+        return np.asarray(center + circle @ (axes * lengths).T)
+
+
+def _pairs(region: Ellipsoid, law: AffineLaw) -> tuple[Array, Array]:
+    """Return the pairs (x, law(x)) of the set, as a centre and the map of a unit ball."""
+    shape = np.linalg.inv(region.factor)
+    return np.append(region.center, law.offset), np.vstack([shape, law.gain.reshape(-1, len(shape)) @ shape])

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import values
 from ..certificate import Grade, certify
-from ..core.augmentation import augmented, uses_tube, with_gains, with_rays, without_choices
+from ..core.augmentation import augmented, with_gains, with_rays, without_choices
 from ..core.rays import unit_rays
 from ..errors import InputError, unknown
 from ..immutable import Immutable
@@ -71,8 +71,6 @@ class InvariantSets(Immutable):
     _sets: Mapping[str, Region]
     _laws: Mapping[tuple[str, str], Law]
     _needs_slack: bool
-    # Sets from a file are saved as they came, so that the release that wrote them still reads them.
-    _from_file = False
 
     def __init__(
         self,
@@ -84,8 +82,7 @@ class InvariantSets(Immutable):
         values.table(sets, "sets", system.modes, system.modes)
         plant = augmented(system)
         core = plant.system
-        # A tube that came with the sets is proved with them.
-        self._set(robust=not (plant.tube_gains and plant.tube and plant.nominal))
+        self._set(robust=not plant.nominal)
         if len(kinds := {f"{region.kind}s" for region in sets.values()}) > 1:
             raise InputError("sets", f"mixes {' and '.join(sorted(kinds))}")
         for mode, region in sets.items():
@@ -138,12 +135,7 @@ class InvariantSets(Immutable):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a sets file. An existing file is replaced only once the new one is whole."""
-        plant, kind = augmented(self.system), next(iter(self._sets.values())).kind
-        tube = (
-            plant.tube if plant.tube_gains or (not self._from_file and uses_tube(self.system, kind)) else None
-        )
-        contents = Contents(self.system, self._sets, self._laws, self.method)
-        text = text_of(contents, self.certificate, tube.gains if tube else None)
+        text = text_of(Contents(self.system, self._sets, self._laws, self.method), self.certificate)
         # The check runs on the text itself, so what is proved is what a reader will get.
         InvariantSets(*contents_of(document_of(text)))
         write_file(path, text)

@@ -35,6 +35,15 @@ class Kind(Protocol[RegionT, LawT]):
     def deepest_offsets(self, image: Array, rays: Array) -> Array:
         """Return the offsets >= 0 for which ``image - rays @ offsets`` has the least `norm`."""
 
+    def support(self, region: RegionT, law: LawT, rows: Array) -> Array:
+        """Return the greatest value of each row over the pairs (x, law(x)) of the set."""
+
+    def moved(self, region: RegionT, scale: float, shift: Array) -> RegionT:
+        """Return ``scale * region + shift``."""
+
+    def moved_law(self, law: LawT, scale: float, shift: Array, input_shift: Array) -> LawT:
+        """Return the law of a moved set under no disturbance: ``scale * law(x) + input_shift``."""
+
     def projection(self, region: RegionT, law: LawT, count: int) -> RegionT:
         """Project the set on its first `count` coordinates. The law is one that leaves the set."""
 

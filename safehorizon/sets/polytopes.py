@@ -46,6 +46,15 @@ class Polytopes(Kind[Polytope, VertexLaw]):
         answer = linprog(np.eye(count + 1)[-1], np.c_[-rays[moved], -np.ones(moved.sum())], -image[moved])
         return np.asarray(np.maximum(answer.x[:-1], 0.0)) if answer.status == 0 else np.zeros(count)
 
+    def support(self, region: Polytope, law: VertexLaw, rows: Array) -> Array:
+        return np.asarray((np.hstack([law.vertices, law.inputs]) @ rows.T).max(axis=0))
+
+    def moved(self, region: Polytope, scale: float, shift: Array) -> Polytope:
+        return Polytope(region.H, scale * region.h + region.H @ shift)
+
+    def moved_law(self, law: VertexLaw, scale: float, shift: Array, input_shift: Array) -> VertexLaw:
+        return VertexLaw(scale * law.vertices + shift, scale * law.inputs + input_shift)
+
     def projection(self, region: Polytope, law: VertexLaw, count: int) -> Polytope:
         points = law.vertices[:, :count]
         if count == 1:

@@ -119,7 +119,7 @@ def test_no_mutant_passes_that_the_oracle_refutes(method, tmp_path):
     modes = {q: sh.Mode(sh.Polytope(lower=-2, upper=[top, 1]), allowed) for q, top in (("a", 2), ("b", 1))}
     system = sh.System(dynamics, modes, [sh.Transition(*pair) for pair in ("aa", "ab", "ba")])
     path = tmp_path / "sets.json"
-    compute_sets(system, method=method).save(path)
+    compute_sets(system, method=method, disturbance_factor=1).save(path)
     original, verdicts = path.read_text(), []
     for seed in range(400):
         document, rng = json.loads(original), np.random.default_rng(seed)

@@ -26,6 +26,11 @@ def edit(path, change):
     path.write_text(json.dumps(document, indent=2))
 
 
+def assert_same_but_for_the_version(saved, original):
+    new, old = (json.loads(path.read_text()) for path in (saved, original))
+    assert new == old | {"version": 4, "checksum": new["checksum"]}
+
+
 def test_floats_round_trip(solved, saved):
     sets, loaded = solved()[1], sh.load_sets(saved, sh.truck())
     assert loaded.certificate == "exact"
@@ -130,13 +135,13 @@ def test_version_2_files_open_whole(kind, tmp_path):
     assert sets.contains("run", [-0.5], 0.1)
     assert not sets.contains("run", [1.95], 1)  # That input is under way, and takes the outlet past 1.
     sets.save(tmp_path / "again.json")
-    assert (tmp_path / "again.json").read_text() == path.read_text()
+    assert_same_but_for_the_version(tmp_path / "again.json", path)
 
 
-def test_a_system_with_no_new_keys_is_still_written_as_version_1(tmp_path):
+def test_a_version_1_file_is_saved_in_the_current_version(tmp_path):
     path = FIXTURES / "v1-ellipsoids.json"
     sh.load_sets(path).save(tmp_path / "again.json")
-    assert (tmp_path / "again.json").read_bytes() == path.read_bytes()
+    assert_same_but_for_the_version(tmp_path / "again.json", path)
 
 
 @pytest.mark.parametrize("kind", ["ellipsoids", "polytopes"])

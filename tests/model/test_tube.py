@@ -82,7 +82,7 @@ def test_the_bounds_hold_in_exact_arithmetic_however_wrong_the_powers_are(seed, 
 def test_a_deadbeat_tube_has_its_closed_form():
     """x+ = 2 x + u + w under u = -2 x is off by w, and the input by 2 w, from the first step on."""
     system = sh.System(sh.Dynamics(2, 1, disturbance=box(0.1)), sh.Mode(box(3), box(1)))
-    plant = augmented(with_gains(system, None, TubeGains(np.array([[-2.0]]), np.zeros((1, 1)), True)))
+    plant = augmented(with_gains(system, None, TubeGains(np.array([[-2.0]]), np.zeros((1, 1)))))
     assert plant.tube.largest(np.eye(2)) == pytest.approx([0.1, 0.2], rel=1e-9)
     assert plant.system.modes["only"].input.h == pytest.approx([0.8, 0.8], rel=1e-9)
     assert (plant.system.modes["only"].state.h < 2.9).all()
@@ -143,7 +143,7 @@ def test_each_stage_is_tightened_by_what_the_worst_signs_do(start_error, delay, 
 def test_the_tube_does_not_grow_with_the_box(length):
     cart = sh.Dynamics([[0, 1], [0, 0]], [0, 1], G=[0, 1], disturbance=box(0.1), continuous=True)
     system = sh.System(cart, sh.Mode(sh.Polytope(lower=[0, -3], upper=[length, 3]), box(1)), dt=0.1)
-    position, _, force = augmented(system).tube.largest(np.eye(3))
+    position, _, force = tube_of(system).tube.largest(np.eye(3))
     # The input must at least match a steady wind.
     assert 0.1 <= force < 0.14
     assert position < 0.05
@@ -153,7 +153,7 @@ def test_an_input_that_a_mode_fixes_takes_no_part_in_the_feedback():
     dynamics = sh.Dynamics(1, [[1, 1]], disturbance=box(0.1))
     failed = sh.Mode(box(3), sh.Polytope(lower=[-1, 0], upper=[1, 0]))
     ways = [sh.Transition("well", "well"), sh.Transition("well", "failed"), sh.Transition("failed", "failed")]
-    tube = augmented(sh.System(dynamics, {"well": sh.Mode(box(3), box(1)), "failed": failed}, ways)).tube
+    tube = tube_of(sh.System(dynamics, {"well": sh.Mode(box(3), box(1)), "failed": failed}, ways)).tube
     assert tube.largest(np.eye(3))[1:] == pytest.approx([0.1, 0.0], abs=1e-3)
     assert tube.largest(np.eye(3))[2] == 0
 
@@ -163,21 +163,8 @@ def test_given_gains_may_not_use_an_input_that_a_mode_fixes(key):
     """The proof would count on that input, and the controller cannot move it."""
     failed = sh.Mode(box(3), sh.Polytope(lower=[-1, 0], upper=[1, 0]))
     system = sh.System(sh.Dynamics(1, [[1, 1]], disturbance=box(0.1)), failed)
-    usable = TubeGains(np.array([[-1.0], [0.0]]), np.zeros((2, 1)), False)
+    usable = TubeGains(np.array([[-1.0], [0.0]]), np.zeros((2, 1)))
     assert augmented(with_gains(system, None, usable)).tube.largest(np.eye(3))[0] == pytest.approx(0.1)
     gains = usable._replace(**{key: np.array([[0.0], [-1.0]])})
     with pytest.raises(sh.InputError, match=f"tube.{key}: uses the input u2, which a mode fixes"):
         augmented(with_gains(system, None, gains)).tube.largest(np.eye(3))
-
-
-@pytest.mark.parametrize(
-    ("model", "sensors"), [({"B": 0.9}, None), ({"G": 1.5}, {"measured": ["x1"], "noise": 0.01})]
-)
-def test_robust_sets_take_no_given_tube_that_their_own_proof_does_not_allow(model, sensors):
-    """Without sensors they need the models' own tube. With them, a forecast must not add to the error."""
-    dynamics = sh.Dynamics(0.5, 1, G=1, disturbance=box(0.1), models=[model])
-    system = sh.System(dynamics, sh.Mode(box(3), box(1)), sensors=sensors)
-    assert augmented(system).tube is None
-    gains = TubeGains(np.array([[-0.5]]), np.zeros((1, 1)), False)
-    with pytest.raises(sh.InputError, match=r"tube.nominal: is false, but"):
-        augmented(with_gains(system, None, gains)).tube.largest(np.eye(2))

@@ -40,7 +40,7 @@ def test_a_plant_that_has_bounded_sets_gets_no_rays(tmp_path):
     sets = compute_sets(cruiser((-INF, -2)), rounds=0)
     sets.save(tmp_path / "sets.json")
     assert sets.rays.shape == (0, 2)
-    assert json.loads((tmp_path / "sets.json").read_text())["version"] == 1
+    assert "rays" not in json.loads((tmp_path / "sets.json").read_text())
 
 
 @pytest.mark.slow

@@ -46,13 +46,29 @@ def test_sensors_and_measured_disturbances_get_a_tube_first(log, keys):
     assert [name for name, _ in log()] == ["nominal sets, gains of the tube", "nominal sets, ellipsoids"]
 
 
-def test_nominal_sets_come_last_where_the_state_is_known(log):
+def test_nominal_sets_come_last_where_robust_ones_are_asked_for(log):
     """No ellipse in the square holds the disturbance's box, but a small nominal one leaves it room."""
     system = one_mode(np.zeros((2, 2)), box(1, 1), disturbance=box(0.9, 0.9))
     with pytest.warns(UserWarning, match="no robust sets were found"):
-        sets = compute_sets(system, method="ellipsoid")
+        sets = compute_sets(system, method="ellipsoid", disturbance_factor=1)
     assert sets.mean_size == pytest.approx(2 * np.log(0.1), abs=1e-3)
     assert (log()[0][0], log()[-1][0]) == ("ellipsoids", "nominal sets, ellipsoids")
+
+
+@pytest.mark.parametrize(
+    ("keys", "controller", "robust"),
+    [
+        ({}, {}, False),
+        ({"disturbance_factor": 1}, {}, True),
+        ({}, {"sliding": False}, True),
+        ({}, {"membership": "every"}, True),
+        ({"method": "polytope"}, {}, True),
+        ({"method": "polytope"}, {"moving_limits": ["x1"]}, False),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_one_disturbed_model_gets_nominal_sets_where_they_gain_by_shrinking(keys, controller, robust):
+    assert compute_sets(sh.Problem(scalar(wind=0.1), controller=controller), **keys).robust == robust
 
 
 def test_a_proof_ends_the_search(log):
@@ -95,7 +111,7 @@ def test_a_long_countdown_gains_from_each_step_of_notice():
     moves += [sh.Transition(name, f"in {steps}", "restart") for name in modes]
     system = sh.System(sh.Dynamics([[1]], [1], disturbance=box(0.01)), modes, moves)
     assert len(edges_of(system)) > growth._TRANSITION_ROUNDS / growth.MOST_ROUNDS
-    sets = compute_sets(system)
+    sets = compute_sets(system, disturbance_factor=1)
     radii = [np.exp(sets[name].size) for name in modes]
     assert radii == pytest.approx(1 + 0.09 * np.arange(steps + 1), rel=0.01)
     assert min(least_margins(sets).values()) >= 1e-6

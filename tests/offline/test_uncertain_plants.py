@@ -89,8 +89,10 @@ def test_sets_for_a_named_factor_are_those_of_the_enlarged_box(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("size", [0.1, 1e-3])
-def test_by_default_the_sets_hold_for_the_declared_box_alone(method, size):
-    assert radius(compute_sets(disturbed(size), method=method)) == pytest.approx(1 - size, rel=2e-4)
+def test_robust_sets_hold_for_the_declared_box_alone(method, size):
+    assert radius(compute_sets(disturbed(size), method=method, disturbance_factor=1)) == pytest.approx(
+        1 - size, rel=2e-4
+    )
 
 
 def test_a_factor_that_is_too_large_or_below_one_is_named():

@@ -110,7 +110,7 @@ def test_a_backup_is_followed_with_the_gain_that_its_tube_was_made_for(backend):
         q: sh.Mode(plants.box([size, 2.0]), plants.box([1.0])) for q, size in (("wide", 5), ("narrow", 1))
     }
     ways = [sh.Transition(q, q, "on") for q in modes] + [sh.Transition("wide", "narrow", "sign", notice=4)]
-    sets = compute_sets(system := sh.System(dynamics, modes, ways))
+    sets = compute_sets(system := sh.System(dynamics, modes, ways), disturbance_factor=1)
     inputs = []
     for w in (-0.01, 0.01):
         controller = Controller(system, sets, horizon=2, preview=1, backup=5, sliding=False, backend=backend)

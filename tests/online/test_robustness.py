@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import safehorizon as sh
+from safehorizon.offline import compute_sets
 from safehorizon.online import Controller
 from safehorizon.online.backends.clarabel_backend import ClarabelBackend
 from safehorizon.sim import simulate
@@ -181,12 +182,10 @@ def test_a_wrong_preview_is_flagged(solved, backend):
 
 @pytest.mark.parametrize("backend", ENGINES)
 @pytest.mark.parametrize("method", ["ellipsoid", "polytope"])
-def test_the_next_state_is_in_its_set_for_every_disturbance(solved, backend, method):
-    problem, sets = solved("truck-grade", method)
-    run, drive = (
-        simulate(problem, sets, backend=backend, membership="every"),
-        problem.system.dynamics["drive"],
-    )
+def test_the_next_state_is_in_its_set_for_every_disturbance(backend, method):
+    problem = sh.example_problem("truck-grade", {"controller.membership": "every"})
+    sets = compute_sets(problem, method=method)
+    run, drive = simulate(problem, sets, backend=backend), problem.system.dynamics["drive"]
     assert run.failure is None
     for state, applied, mode in zip(run.states, run.inputs, run.modes[1:], strict=False):
         assert all(

@@ -62,7 +62,7 @@ def drive(steppers, rng, steps, failing):
 @pytest.mark.parametrize("draw", DRAWS, ids=str)
 def test_the_guarantee_lasts_and_the_solver_always_has_a_plan(draw):
     sets, rng = sets_of(draw), np.random.default_rng(draw.seed)
-    assert sets.robust == (not {"sensors", "measured"} & set(draw.features.split()))
+    assert not sets.robust
     for horizon, failing, steps in ((1, 0.0, 300), (3, 0.6, 300), (12, 0.0, 2000), (12, 0.95, 300)):
         controller = Controller(sets.system, sets, horizon=horizon, cost=COST)
         assert controller.design.tables.sizes.directions
@@ -152,8 +152,8 @@ def test_a_start_that_only_the_robust_sets_can_take_is_accepted():
     problem = sh.Problem(
         sh.System(following, road, dt=0.1), controller={"horizon": 30, "cost": cost}, scenario=scenario
     )
-    run = simulate(problem, compute_sets(problem))
-    assert (run.failure, run.fallbacks) == (None, 0)
+    run = simulate(problem, sets := compute_sets(problem))
+    assert (run.failure, run.fallbacks, sets.robust) == (None, 0, True)
 
 
 def test_a_noisy_pendulum_that_a_plain_regulator_holds_has_sets():

@@ -1,34 +1,18 @@
-"""From tuned gains to a proved tube. The search is imported late, so that loading a sets file needs none."""
+"""From tuned gains to the choices that nominal sets keep."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, NoSetsError
+from ...errors import NoSetsError
 from ...geometry.polytope import combination_text
 from ...values import Array
 from ..observer.choices import ObserverChoices
 from ..observer.design import choices_of
 from ..observer.gain import proved_design
-from ..observer.observer import Observer
 from .gains import TubeGains
 from .joint_system import ScaledGains, UncertainPlant
-from .tube import Tube
-
-
-def tube_for_robust_sets(plant: UncertainPlant, observer: Observer | None, moving: Array) -> Tube | None:
-    """Return a tube that goes with robust sets and their observer, if one fits within the limits."""
-    from .search import tuned_gains
-
-    if not plant.suits_robust_sets:
-        return None
-    mismatch = observer.mismatch if observer else plant.mismatch()
-    tuned = tuned_gains(plant, mismatch, plant.observer_gain(observer), moving, refit=False)
-    if tuned and tuned.share < 1:
-        with suppress(InputError):
-            return Tube(plant, _physical(plant, tuned.gains, nominal=False), observer)
-    return None
+from .search import tuned_gains
 
 
 class NominalDesign(NamedTuple):
@@ -41,12 +25,9 @@ class NominalDesign(NamedTuple):
 
 def design_for_nominal_sets(plant: UncertainPlant, moving: Array) -> NominalDesign:
     """Choose the tube's gains and the observer's together, or raise NoSetsError."""
-    from .search import tuned_gains
-
-    L = None if plant.sensed else np.zeros((0, 0))
-    if (tuned := tuned_gains(plant, plant.mismatch(), L, moving, refit=True)) is None:
+    if (tuned := tuned_gains(plant, plant.mismatch(), moving)) is None:
         raise NoSetsError("no feedback was found under which the tube settles")
-    gains, row = _physical(plant, tuned.gains, nominal=True), tuned.row / np.abs(tuned.row).max()
+    gains, row = _physical(plant, tuned.gains), tuned.row / np.abs(tuned.row).max()
     limited = combination_text(row * np.sign(row[row != 0][0]), plant.system.states + plant.system.inputs)
     taken = f"{tuned.share:.0%} of" if tuned.share < 2 else f"{tuned.share:.2g} times"
     verdict = f"the smallest tube found takes about {taken} the margin that {limited} has at equilibrium"
@@ -59,8 +40,8 @@ def design_for_nominal_sets(plant: UncertainPlant, moving: Array) -> NominalDesi
     return NominalDesign(choices_of(plant.sensed, mismatch, design), gains, verdict)
 
 
-def _physical(plant: UncertainPlant, gains: ScaledGains, *, nominal: bool) -> TubeGains:
+def _physical(plant: UncertainPlant, gains: ScaledGains) -> TubeGains:
     feedback, feedforward = (
         gain * plant.input_scale[:, None] / plant.state_scale for gain in (gains.K, gains.F)
     )
-    return TubeGains(feedback, feedforward, nominal)
+    return TubeGains(feedback, feedforward)

@@ -18,8 +18,6 @@ class TubeGains(NamedTuple):
 
     feedback: Array
     feedforward: Array
-    # The sets are invariant for the nominal system within the tightened limits, and are not robust.
-    nominal: bool
     # With vertex models and no sensors. With sensors the observer has them.
     mismatch: MismatchLimits | None = None
 
@@ -33,10 +31,9 @@ class TubeGains(NamedTuple):
         return cls(
             values.shaped(given["feedback"], "feedback", *shape),
             values.shaped(given["feedforward"], "feedforward", *shape),
-            values.flag(given["nominal"], "nominal"),
             MismatchLimits.of(system, given) if has_limits else None,
         )
 
     def table(self) -> dict[str, Any]:
         gains = {"feedback": self.feedback.tolist(), "feedforward": self.feedforward.tolist()}
-        return {"nominal": self.nominal} | gains | (self.mismatch.table() if self.mismatch else {})
+        return {"nominal": True} | gains | (self.mismatch.table() if self.mismatch else {})

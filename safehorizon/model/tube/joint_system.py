@@ -77,18 +77,6 @@ class UncertainPlant:
             self.disturbance_columns[active, i] = edge.G.T / self.state_scale
             self.measured[active, i] = edge.measured & (not sensed or sensed.feeds_forward)
 
-    @property
-    def suits_robust_sets(self) -> bool:
-        """Whether robust sets stay proved when a controller also uses this tube.
-
-        Without sensors, vertex models need the tube that grows with the plan. With sensors, the observer's
-        bound allows for each model's G w, but not for what is left of it once the nominal G w is predicted.
-        """
-        if self.sensed is None:
-            return all(len(edge.models) == 1 for edge in self.distinct_edges)
-        left = max(np.abs(gain_mismatch(edge)).sum(axis=2).max() for edge in self.distinct_edges)
-        return bool(left <= (self.units.rounding * self.units.scale).min() / 2)
-
     def index_of(self, edge: Edge) -> int:
         return next(i for i, other in enumerate(self.distinct_edges) if other.dynamics is edge.dynamics)
 

@@ -52,15 +52,13 @@ class TunedGains(NamedTuple):
     row: Array
 
 
-def tuned_gains(
-    plant: UncertainPlant, mismatch: Mismatch, L: Array | None, moving: Array, *, refit: bool
-) -> TunedGains | None:
-    """Return the best gains found, or None if none is stable. The observer's gain is `L` if that is given.
+def tuned_gains(plant: UncertainPlant, mismatch: Mismatch, moving: Array) -> TunedGains | None:
+    """Return the best gains found, or None if none is stable.
 
-    With `refit`, the limits on the mismatch become just so wide that their tightening leaves what is needed.
+    The limits on the mismatch become just so wide that their tightening leaves what is needed.
     The `moving` rows on (x, u) have limits that may come as close as they like, so they get a thin tube.
     """
-    objective = _Objective(plant, mismatch, L, moving)
+    objective = _Objective(plant, mismatch, moving)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=LinAlgWarning):
         start = min(objective.weighted.starts(), key=objective)
         if not np.isfinite(objective(start)):
@@ -69,14 +67,14 @@ def tuned_gains(
         best, centred_on = _minimiser(objective, start, states), None
         # A thin tube may fit only away from the centre, as at the low speeds under a power limit.
         if len(moving) and (thin := objective.thinnest_misfit()) is not None:
-            other = _Objective(plant, mismatch, L, moving, thin)
+            other = _Objective(plant, mismatch, moving, thin)
             found = _minimiser(other, min(other.weighted.starts(), key=other), states)
             if other(found) < objective(best):
                 objective, best, centred_on = other, found, thin
         gains = objective.weighted.gains(best)
-        if refit and len(mismatch.rows):
+        if len(mismatch.rows):
             mismatch = _refitted(plant, gains, mismatch)
-            objective = _Objective(plant, mismatch, L, moving, centred_on)
+            objective = _Objective(plant, mismatch, moving, centred_on)
         shares = objective.shares_and_widths(gains)[0]
     if not len(shares):
         return TunedGains(gains, mismatch, 0.0, np.eye(plant.n + plant.m)[0])
@@ -93,21 +91,20 @@ class _Objective:
         self,
         plant: UncertainPlant,
         mismatch: Mismatch,
-        L: Array | None,
         moving: Array,
         centred_on: ScaledGains | None = None,
     ) -> None:
         self._plant, self._mismatch_set = plant, plant.mismatch_set(mismatch)
         tightening = centred_on and partial(estimated_tightening, plant, centred_on, self._mismatch_set)
         self.limits = limits_over_margins(plant, mismatch, tightening)
-        self.weighted = WeightedGains(plant, self.limits, self._mismatch_set, L)
+        self.weighted = WeightedGains(plant, self.limits, self._mismatch_set)
         self._limits_on_states = ~self.limits[:, plant.user_state_count :].any(axis=1)
         scaled_states = np.eye(plant.user_state_count, plant.n + plant.m) / plant.units.scale
         scales = np.maximum(np.abs(moving) @ plant.units.scale, THINNEST)
         self._rows = np.vstack([self.limits, scaled_states, moving / scales[:, None]])
-        # The A of each vertex model, if the observer is tuned too.
+        # The A of each vertex model, if there is an observer.
         self._observed_models = None
-        if L is None and plant.sensed:
+        if plant.sensed:
             models = plant.distinct_edges[0].models
             self._observed_models = np.array([plant.sensed.scaled(model.A) for model in models])
 

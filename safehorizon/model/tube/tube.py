@@ -128,10 +128,6 @@ def _check_premises(plant: UncertainPlant, gains: TubeGains) -> None:
     for key, gain in (("feedback", gains.feedback), ("feedforward", gains.feedforward)):
         for i in np.flatnonzero(gain.any(axis=1) & ~plant.free_inputs):
             raise InputError(f"tube.{key}", f"uses the input {plant.system.inputs[i]}, which a mode fixes")
-    if not (gains.nominal or plant.suits_robust_sets):
-        raise InputError(
-            "tube.nominal", "is false, but robust sets for these vertex models take no such tube"
-        )
 
 
 class _EstimationErrors:

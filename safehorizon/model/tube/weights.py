@@ -21,25 +21,24 @@ _ISOTROPIC_VARIANCE = 1e-4
 
 
 class WeightedGains:
-    """The gains as a function of the logarithms of diagonal weights. The observer's is `L` if that is given.
+    """The gains as a function of the logarithms of diagonal weights.
 
     The weights are, in order, those on the regulator's states and inputs, on the filter's disturbances and
     noise, and on the feedforward's inputs. `limits` are physical rows on (x, u).
     """
 
-    def __init__(self, plant: UncertainPlant, limits: Array, mismatch: Zonotopes, L: Array | None) -> None:
-        self._plant, self._L = plant, L
+    def __init__(self, plant: UncertainPlant, limits: Array, mismatch: Zonotopes) -> None:
+        self._plant = plant
         identity = np.eye(plant.n + plant.m)
         # A state that only holds a past input needs no weight of its own.
         states, inputs = identity[: plant.user_state_count], identity[plant.n :][plant.free_inputs]
         self._regulated = np.vstack([states, inputs, _joint_rows(plant, limits)])
 
-        tunes_filter = L is None
         counts = [
             len(states),
             len(self._regulated) - len(states),
-            plant.estimated_count if tunes_filter else 0,
-            len(plant.C) if tunes_filter else 0,
+            plant.estimated_count,
+            len(plant.C),
             1 if plant.measured.any() else 0,
         ]
         self._count = sum(counts)
@@ -55,7 +54,7 @@ class WeightedGains:
     def starts(self) -> list[Array]:
         """Return a grid of one weight on all inputs and one on all noise, with the others at 1."""
         starts = []
-        noise_weights = _START_NOISE_WEIGHTS if self._L is None else (0.0,)
+        noise_weights = _START_NOISE_WEIGHTS if self._plant.sensed else (0.0,)
         for on_inputs, on_noise in product(_START_INPUT_WEIGHTS, noise_weights):
             logarithms = np.zeros(self._count)
             logarithms[self._on_inputs] = on_inputs
@@ -66,8 +65,8 @@ class WeightedGains:
     def gains(self, logarithms: Array) -> ScaledGains:
         weights = np.exp(np.clip(logarithms, -_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT))
         K, F = self._regulator(weights[: len(self._regulated)], weights[self._on_feedforward])
-        if self._L is not None:
-            return ScaledGains(K, F, self._L)
+        if self._plant.sensed is None:
+            return ScaledGains(K, F, np.zeros((0, 0)))
         return ScaledGains(K, F, self._observer_gain(weights[self._on_disturbances], weights[self._on_noise]))
 
     def _regulator(self, weights: Array, feedforward_weight: Array) -> tuple[Array, Array]:

@@ -18,7 +18,9 @@ SQUARE = np.log(np.linalg.det([[1, -0.25], [-0.25, 1]])) / 2  # published with S
 
 
 def safe_sets(system, **options):
-    sets = compute_sets(system, **options)
+    """Return robust sets, which an oracle has checked."""
+    disturbed = any(edge.G.size for edge in edges_of(system))
+    sets = compute_sets(system, **({"disturbance_factor": 1} if disturbed else {}), **options)
     assert sets.certificate == "exact"
     assert min(least_margins(sets).values()) >= 1e-6
     return sets

@@ -90,16 +90,13 @@ def extreme_moves(tables, slide, rng, count):
         yield FURTHEST * answer.x @ slide.moves
 
 
-def certified_sizes(sets, count=2, *, nominal=False):
-    """Certify extreme moves of the first mode and the last, and return their sizes.
-
-    With `nominal`, they are those of the terminal set under a tube, within the tightened limits.
-    """
+def certified_sizes(sets, count=2):
+    """Certify extreme moves of the first mode and the last, and return their sizes."""
     design, sizes = Controller(sets.system, sets, horizon=1).design, []
     names = list(design.mode_index)
-    core = design.space.tube.nominal_system() if nominal else augmented(sets.system).system
+    core = augmented(sets.system).system
     for mode in dict.fromkeys((names[0], names[-1])) if design.tables.sizes.d else ():
-        slide = design.tables.modes[design.mode_index[mode]].slides[0 if nominal else -1]
+        slide = design.tables.modes[design.mode_index[mode]].slides[-1]
         for move in extreme_moves(design.tables, slide, np.random.default_rng(0), count):
             assert slid_family(design, core, sets, mode, move).lasting
             sizes.append(1 + move[0])
@@ -159,7 +156,10 @@ def test_under_a_tube_a_set_shrinks_to_a_point_within_the_tightened_limits(name)
         if name == "new"
         else sh.load_sets(FIXTURES / f"{name}.json")
     )
-    assert min(certified_sizes(sets, nominal=True)) < 1e-4
+    # Saved robust sets become nominal ones where limits move.
+    sets = Controller(sets.system, sets, horizon=3, moving_limits=sets.system.states[:1]).design.sets
+    assert not sets.robust
+    assert min(certified_sizes(sets)) < 1e-4
 
 
 @pytest.mark.parametrize(
