@@ -1,6 +1,6 @@
 """The one place where files are read and written."""
 
-import codecs
+import math
 import os
 import secrets
 import shutil
@@ -9,18 +9,18 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
+import charset_normalizer
+
 from .. import limits
 from ..errors import InputError
 
 PathName = str | PathLike[str]
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Given every code page, the library takes "°C" for a Chinese character. Latin-1 stands for them all: it reads
+# any byte, and has the accents and unit signs of Windows-1252, which itself would win over some valid UTF-8.
+_CODE_PAGE = "latin_1"
+# UTF-16 and UTF-32 need their byte-order mark. Otherwise a short ASCII file, such as "7.8\n", passes for one.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", _CODE_PAGE]
 
 
 def read_bytes(path: PathName) -> bytes:
@@ -40,22 +40,21 @@ def read_bytes(path: PathName) -> bytes:
 def read_text(path: PathName) -> tuple[str, bool]:
     """Return the text with plain line ends, and whether its code page had to be guessed.
 
-    A guess is Windows-1252, which is right for ASCII and perhaps wrong for any other character.
+    A guess is right for ASCII, and perhaps wrong for any other character.
     """
-    content = read_bytes(path)
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:200]:
-        head = content[:200]
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text, guessed = content.decode(encoding), False
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError("", "is not a text file, or is cut short", path) from None
-        text, guessed = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
-    # Old Windows tools end a file with Ctrl-Z.
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+    # Tables of numbers look like noise to the library, so no threshold may rule an encoding out. A comment
+    # such as "coding: latin-1" is not heeded, since it outlives the saving of its file in another encoding.
+    match = charset_normalizer.from_bytes(
+        read_bytes(path), cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    ).best()
+    if match is None or "\0" in (text := str(match)):
+        cause = "is not a text file, or is UTF-16 or UTF-32 that is cut short or has no byte-order mark"
+        raise InputError("", f"{cause}; save it as UTF-8 text", path)
+    # Tools that join files can leave a second byte-order mark, or one before text in a code page. Old Windows
+    # tools end a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").removeprefix("\xef\xbb\xbf").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text, match.encoding == _CODE_PAGE
 
 
 def write_file(path: PathName, content: str | bytes) -> None:

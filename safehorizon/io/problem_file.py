@@ -167,9 +167,10 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _hint(line: str) -> str:
+    # From \x84 to \x96 are the same signs in Windows-1252, which is read as Latin-1.
     hints = {
-        r"[“”‘’„]": "use straight quotes",  # noqa: RUF001
-        r"[\u2212\u2013]": "use the plain minus sign, -",
+        r"[“”‘’„\x84\x91-\x94]": "use straight quotes",  # noqa: RUF001
+        r"[\u2212\u2013\x96]": "use the plain minus sign, -",
         r"[\xa0\u200b\u202f\u3000]": "the line holds a no-break or zero-width space; retype it",
         r"\[[^\]]*\d( +-?\d|\s*;)": "write a matrix as [[1, 2], [3, 4]]",
         r"(?<![\w.])\.\d|\d\.(?!\d)": "write 0.5 and 1.0, with a digit on both sides of the point",

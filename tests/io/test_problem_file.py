@@ -39,7 +39,8 @@ def load(tmp_path):
     "content",
     [
         codecs.BOM_UTF8 + CLEAN.encode(),
-        *(CLEAN.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
+        *(CLEAN.encode(name) for name in ("utf-16", "utf-32", "cp1252")),
+        codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(".0", ""),
