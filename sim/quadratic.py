@@ -7,9 +7,9 @@ from scipy import sparse
 
 from ..values import Array
 
-# Tight, since a run's objective is compared with its bound to six digits.
+# The solver's tolerance is tight, since a run's objective is compared with its bound to six digits.
 _QP_TOLERANCE = 1e-10
-# Tighter still, so that the relative tolerance decides unless the objective is 0.
+# Its absolute gap is tighter still, so that the relative tolerance decides unless the objective is 0.
 _QP_ABSOLUTE_GAP = _QP_TOLERANCE**1.4
 # A limit this many scales away spoils the solver's precision, so it is added only if the answer passes it.
 _QP_FAR_LIMIT = 1e4

@@ -12,7 +12,7 @@ from .gauge import Gauge
 
 # A start on a set's boundary is scaled by this, so that rounding cannot put it outside.
 JUST_INSIDE = 1 - 1e-9
-# These locate a boundary to 1e-11 of the interval, which is finer than JUST_INSIDE.
+# So many bisections locate a boundary to 1e-11 of the interval, which is finer than JUST_INSIDE.
 _BOUNDARY_BISECTIONS = 36
 # Past inputs stop at their limits, so a ray may never leave the set. It is followed up to this multiple.
 _LONGEST_RAY = 1e6

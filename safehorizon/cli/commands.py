@@ -17,6 +17,7 @@ from ..plants.built_in import built_in_of
 from ..plants.route import Route
 from ..sets.invariant import InvariantSets, problem_for
 
+# The sizes of more modes than this would bury the summary.
 _MODES_LISTED = 12
 _SIZE_MEANINGS = {"ellipsoid": "logarithm of the product of the semi-axes", "polytope": "volume"}
 

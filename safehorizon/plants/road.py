@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..immutable import Immutable
 from ..values import Array, Indices
 
-# A steeper one, in percent, is in some other unit.
+# No road has a steeper grade, in percent, so a larger number is in some other unit.
 _STEEPEST = 50.0
 # A position this near to a sample, in steps, is meant to be on it.
 _ON_GRID = 1e-9

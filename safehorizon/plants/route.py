@@ -20,8 +20,9 @@ _TANGENT_SHARE = 0.7
 _GRADE_STEP = 0.25
 # How far ahead a simulation tells the controller of the road, in m. That is past any useful horizon.
 _SIGHT = 4000.0
+# The steps, in m, that are tried in turn where a road's own is too long.
 _SHORTER_STEPS = (10.0, 5.0, 2.0, 1.0, 0.5)
-# With a shorter one the usual horizons would see too little of the road.
+# No shorter step is chosen unasked, since the usual horizons would see too little of the road.
 _SHORTEST_DEFAULT_STEP = 5.0
 
 

@@ -17,7 +17,7 @@ from ...model.system import System
 
 # Okabe and Ito's palette, which readers with a colour vision deficiency can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-# For runs. Each colour of safe MPC is darker than all those of classical MPC, which is also dashed.
+# In a plot of runs, each colour of safe MPC is darker than all those of classical MPC, which is also dashed.
 _SAFE_COLORS = ("#0072B2", "#00875A", "#6A3D9A", "#333333")
 _CLASSICAL_COLORS = ("#D55E00", "#E69F00", "#CC79A7", "#8C8C8C")
 

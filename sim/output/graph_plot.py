@@ -24,7 +24,7 @@ _MOST_GRAPH_MODES = 300
 _MOST_GRAPH_ARROWS = 600
 # The longer side of a graph's image, which long names would otherwise take past the memory.
 _MOST_GRAPH_PIXELS = 6000
-# The width of a character and the height of a line.
+# The width of a character and the height of a line, in inches.
 _LETTER = np.array([0.085, 0.17])
 # The room between neighbouring modes besides their labels, and how far a self-loop's control points lie out.
 _GAP, _LOOP = 0.8, 0.7

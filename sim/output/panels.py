@@ -19,7 +19,7 @@ _MOST_RUN_PANELS = 8
 _MOST_DERIVED_PANELS = 2
 # A limit binds if a run comes this near, as a share of its own range. A tube keeps a run that far off.
 _BINDING_SHARE = 0.1
-# For that, a scale counts up to this many times the largest value in a run. A larger one is a far bound's.
+# A scale counts up to this many times the largest value in a run, since a larger one is a far bound's.
 _LARGEST_PLOT_SCALE = 10.0
 
 

@@ -20,11 +20,11 @@ from .drawing import COLORS, add_legend, axis_label, literal, new_figure
 from .projections import columns_of, extended_outline, safe_outline, set_outline, sliding_outline
 from .view import view_of
 
-# Nor do more panels of sets, at four in a row.
+# More panels of sets than this, at four in a row, do not fit a page.
 _MOST_SET_PANELS = 12
 # More outlines of waiting modes in one panel merge into a blot.
 _MOST_WAITING_OUTLINES = 8
-# A plot of sets reaches further, since how much of its safe set a set fills is its point.
+# A limit is in view within this many spans of the sets. That is far, to show how much room a set fills.
 _SET_VIEW_SPANS = 10.0
 # The fills are opaque, since overlapping ones would mix into a colour that the legend lacks.
 _SAFE: dict[str, Any] = {"facecolor": "0.94", "edgecolor": "0.35"}

@@ -27,9 +27,10 @@ from ..wording import listed
 from .plant import CruiseControl
 from .trip import Trip, drive
 
-# From 100 m to 2 km ahead, with the default step.
+# The default horizons see from 100 m to 2 km ahead, with the default step.
 ROUTE_HORIZONS = (5, 30, 100)
-# Its energy for a trip time is interpolated between set speeds so many km/h apart, to within about 0.1%.
+# The cruise control's energy for a trip time is interpolated between set speeds so many km/h apart, which is
+# right to about 0.1%.
 _CRUISE_SPEED_STEP = 2.0
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from ...values import Array
 
 # The integrator's tolerance, which leaves errors far below the model's allowance for them.
 _ROUTE_TOLERANCE = 1e-10
-# Over the last centimetre of a piece of road the acceleration is taken as constant, in m.
+# Over this last length of a piece of road, in m, the acceleration is taken as constant.
 _ROUTE_LAST_LENGTH = 0.01
 # The cruise control's driver slows for a sign at this rate, in m/s^2.
 _CRUISE_DECELERATION = 0.7

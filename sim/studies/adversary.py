@@ -17,7 +17,8 @@ from ..script import Script
 from ..starts import JUST_INSIDE, Starts
 from .hostile_limits import SIGNAL_RATE_EXPONENT, HostileLimits
 
-# Noise changes its sign, and the solver fails or recovers, every 100 steps or more often: about once a run.
+# Noise changes its sign, and the solver fails or recovers, at a rate per step between this power of ten
+# and 1. The slowest is about once a run.
 TOGGLE_RATE_EXPONENT = -2
 
 

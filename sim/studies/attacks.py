@@ -20,7 +20,7 @@ from .hostile_limits import HostileLimits, movable_limits
 
 # The share of the runs that start on the sliding set's boundary, so that both boundaries are tried alike.
 _SLIDING_START_SHARE = 0.5
-# The share whose references jump. It is most, since a reference past a limit drives the plant to that limit.
+# The share of the runs whose references jump. It is most, since one past a limit drives the plant to it.
 _MOVING_REFERENCE_SHARE = 0.7
 # The share that keep one real plant of a range. The others switch vertex models, which is harsher.
 _FIXED_PLANT_SHARE = 0.4
@@ -32,7 +32,7 @@ _SCENARIO_FORECAST_SHARE = 0.5
 _REFERENCE_RANGE = 1.5
 # With more references in a run, the plant would seldom reach a limit before the next.
 _MOST_REFERENCES = 8
-# Each of these costs a solve, and ten bring a sliding start within 0.2% of the furthest.
+# Each bisection costs a solve, and ten bring a sliding start within 0.2% of the furthest.
 _START_BISECTIONS = 10
 # The share of the runs in which the declared moving limits move. The others reach the fixed limits freely.
 _MOVING_LIMITS_SHARE = 0.8

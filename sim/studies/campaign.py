@@ -20,7 +20,7 @@ from .attacks import Attacks
 from .campaign_result import FailedRun, StressCounts, StressedController, StressResult
 from .parallel import Pool
 
-# The length of a run without a scenario: that of the paper's.
+# The steps of a run where the problem has no scenario: as many as in the paper's runs.
 _STRESS_STEPS = 150
 # A task builds its own controllers, which takes about as long as a few runs.
 _FEWEST_RUNS_PER_TASK = 50

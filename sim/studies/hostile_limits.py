@@ -14,11 +14,11 @@ from ...values import Array
 from ..moving_limits import MovingRows
 from ..plant import Plant
 
-# Rates per step are drawn between a power of ten and 1. Signals come every 50 steps or more often.
+# Signals and limits change at a rate per step between this power of ten and 1: every 50 steps or more often.
 SIGNAL_RATE_EXPONENT = -1.7
 # The chances of each change to the accepted limits. Most tighten them, to bring a run near a refusal.
 _LIMIT_MOVES = {"new": 0.35, "sooner": 0.15, "tighter": 0.2, "eased": 0.2, "lifted": 0.1}
-# A limit moves by between a power of ten and 1 of its scale: from a tube's margin to the whole range.
+# A limit moves by between this power of ten and 1 of its scale: from a tube's margin to the whole range.
 _LIMIT_MARGIN_EXPONENT = -3
 # A new limit begins, and lasts, up to this many horizons, so that half begin past the plan's end.
 _LIMIT_HORIZONS = 2

@@ -14,7 +14,7 @@ from ...errors import InputError
 
 # A cluster's size may change, so work is cut for this many workers.
 _ASSUMED_CLUSTER_SIZE = 128
-# A scheduler that has not answered by then is taken to be a wrong address.
+# A scheduler that has not answered in this time is taken to be a wrong address.
 _CONNECT_SECONDS = 10
 
 Result = TypeVar("Result")

@@ -26,7 +26,7 @@ from ..wording import counted
 
 _HORIZONS = (3, 8, 23, 33)
 _PLOTTED = (3, 23)
-# Past this the polytopes have too many facets to finish.
+# With more trailers, the polytopes have too many facets to finish.
 _POLYTOPE_TRAILERS = 2
 
 
