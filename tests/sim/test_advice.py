@@ -9,7 +9,7 @@ import pytest
 import safehorizon as sh
 from safehorizon.io.problem_file import parse_override, varied
 from safehorizon.offline import compute_sets
-from safehorizon.online.backends import backend_named
+from safehorizon.online.backends.clarabel_backend import ClarabelBackend
 from safehorizon.sim import bench, simulate
 from safehorizon.sim.closed_loop import Loop
 
@@ -321,10 +321,11 @@ def test_advice_survives_a_pickle_and_later_changes_to_the_arguments():
     problem, sets = cart(SPRING)
     cost = {"state_weight": np.diag([1.0, 0]), "input_weight": 2, "state_reference": np.array([4.0, 0])}
     advice = simulate(problem, sets, cost=cost).shortfall
-    changed, pickled = (
-        simulate(problem, sets, cost=cost, backend=backend)
-        for backend in ("auto", lambda program: backend_named("clarabel")(program))
-    )
+
+    class Unpicklable(ClarabelBackend):
+        pass
+
+    changed, pickled = (simulate(problem, sets, cost=cost, backend=own) for own in ("auto", Unpicklable))
     cost["state_weight"][:] = cost["state_reference"][:] = cost["input_weight"] = 0
     assert "against input_weight" in advice
     assert changed.shortfall == pickle.loads(pickle.dumps(pickled)).shortfall == advice
@@ -350,7 +351,7 @@ def test_a_run_that_mostly_falls_back_says_why():
 
 def test_a_back_end_that_breaks_down_is_replaced():
     def broken(program):
-        backend = backend_named("clarabel")(program)
+        backend = ClarabelBackend(program)
         # The first solve is the controller's own trial of its back end.
         solves = iter([backend.solve])
         backend.solve = lambda *arguments, **keywords: next(solves)(*arguments, **keywords)
