@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 from scipy.linalg import qr
 
-from ..core.augmentation import augmented, with_rays
+from ..core.augmentation import Augmentation, augmented
 from ..core.rays import admits_rays
 from ..core.scaling import units_of
 from ..geometry.equilibria import null_directions
@@ -72,7 +72,7 @@ def _needed(system: System, rays: Array) -> Mask:
     """Drop each ray in turn, unless the state would then grow without bound, and mark those left."""
 
     def grows(kept: Array) -> bool:
-        core = augmented(with_rays(system, kept)).core
+        core = Augmentation(system, kept).core
         return seems_to_grow(core, model_of(core))
 
     kept = np.full(len(rays), len(rays) > 0 and grows(rays[:0]))

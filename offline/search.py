@@ -6,17 +6,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..core.augmentation import augmented, with_gains
+from ..certificate.plant import ProvedPlant
+from ..certificate.tube.joint_system import uncertain_plant
+from ..core.augmentation import Augmentation
 from ..errors import CertificateError, NoSetsError
-from ..model.observer.design import default_choices
 from ..model.options import SetsOptions
-from ..model.system import System, edges_of
-from ..model.tube.design import NominalDesign, design_for_nominal_sets
+from ..model.system import edges_of
 from ..sets.invariant import InvariantSets
 from ..tolerances import MARGINAL_SLACK
 from .caps import NARROW_CAPS, WIDE_CAPS, CapSizes
 from .ellipsoid.method import EllipsoidSearch
 from .equilibria import Equilibria, equilibria_of
+from .gains.observer import observed_plant
+from .gains.tube import NominalDesign, design_for_nominal_sets
 from .model import Model, model_of
 
 # With more states, polytopes have too many facets to be tried unasked.
@@ -28,7 +30,7 @@ _MOST_STEPS_ACROSS_A_TUBE = 20
 _ROUNDED_WIDTH = 1e-6
 # The sets that a failure speaks of.
 Shape = Literal["ellipsoid", "polytope", "any"]
-Method = Callable[[System, Model, SetsOptions], InvariantSets]
+Method = Callable[[ProvedPlant, Model, SetsOptions], InvariantSets]
 
 
 class ShapeError(NoSetsError):
@@ -38,11 +40,11 @@ class ShapeError(NoSetsError):
 class TubeProspect:
     """What both searches know of a tube for the plant."""
 
-    def __init__(self, user: System, options: SetsOptions) -> None:
+    def __init__(self, own: Augmentation, options: SetsOptions) -> None:
         # The plant as a tube sees it. It is None if it can have no tube, or the options ask for robust sets.
-        own, self.plant = augmented(user), None
+        user, self.plant = own.user, None
         if options.method != "paper" and (options.disturbance_factor or 1.0) == 1:
-            self.plant = own.uncertain_plant(own.sensed_plant(feeds_forward=True))
+            self.plant = uncertain_plant(own, own.sensed_plant(feeds_forward=True))
         edges = edges_of(user)
         measured = user.sensors is not None or any(edge.measured.any() for edge in edges)
         # An observer's errors, and a feedforward, suit only a tube.
@@ -61,36 +63,28 @@ class Search:
     A `trial` only asks whether a variant of a failed problem has sets, so it does less work.
     """
 
-    def __init__(self, user: System, options: SetsOptions, trial: bool, tube: TubeProspect) -> None:
-        self.user, self.options, self.trial, self.tube = user, options, trial, tube
-        self.states = len(augmented(user).core.states)
+    def __init__(
+        self, augmentation: Augmentation, options: SetsOptions, trial: bool, tube: TubeProspect
+    ) -> None:
+        self.augmentation, self.options, self.trial, self.tube = augmentation, options, trial, tube
+        self.user, self.states = augmentation.user, len(augmentation.core.states)
         self.failures: dict[Shape, NoSetsError] = {}
         # The warnings that go with the sets.
         self.notes: list[str] = []
         self.factor = options.disturbance_factor or 1.0
 
     @cached_property
-    def system_with_gains(self) -> System:
-        """The user's system, with the gains that go with these sets."""
-        # Fixed gains keep the observer from blaming the sensors. A trial needs no reason, and a tube that
-        # fits shows that the sensors leave a margin.
-        if self.user.sensors is None or not (self.trial or self.tube.fits):
-            return self.user
-        sensed = augmented(self.user).sensed_plant(feeds_forward=False)
-        return with_gains(self.user, default_choices(sensed) if sensed else None, None)
-
-    @property
-    def invariant_system(self) -> System:
-        """The system that the sets are invariant for."""
-        return augmented(self.system_with_gains).system
+    def plant(self) -> ProvedPlant:
+        """The plant with the gains that go with these sets."""
+        return observed_plant(self.augmentation)
 
     @cached_property
     def model(self) -> Model:
         return self._model_within(WIDE_CAPS)
 
     def _model_within(self, caps: CapSizes) -> Model:
-        rays = len(augmented(self.user).rays)
-        model = model_of(self.invariant_system, self.options.weights, self.options.contain, caps, rays)
+        rays = len(self.augmentation.rays)
+        model = model_of(self.plant.system, self.options.weights, self.options.contain, caps, rays)
         return model.sparing(self.options.margin) if self.options.margin else model
 
     @cached_property
@@ -105,12 +99,12 @@ class Search:
 
     @cached_property
     def ellipsoids(self) -> EllipsoidSearch:
-        return EllipsoidSearch(self.system_with_gains, self.model.enlarged(self.factor), self.options)
+        return EllipsoidSearch(self.plant, self.model.enlarged(self.factor), self.options)
 
     def run_method(self, method: Method, options: SetsOptions | None = None) -> InvariantSets:
         """Run a method whose cost grows with the caps."""
         model = self._model_within(NARROW_CAPS)
-        return method(self.system_with_gains, model.enlarged(self.factor), options or self.options)
+        return method(self.plant, model.enlarged(self.factor), options or self.options)
 
     def run_strategy(self, strategy: Callable[[Any], InvariantSets | str]) -> InvariantSets | str:
         """Run a strategy. Sets that cannot be relied on count as its failure."""
@@ -147,35 +141,31 @@ class NominalSearch(Search):
     """The search for nominal sets, within limits that are tightened for a tube: see docs/theory/tube.md."""
 
     def __init__(self, robust: Search) -> None:
-        super().__init__(robust.user, robust.options, robust.trial, robust.tube)
+        super().__init__(robust.augmentation, robust.options, robust.trial, robust.tube)
         self.robust = robust
 
     @cached_property
     def design(self) -> NominalDesign:
         assert self.tube.plant is not None
-        moving = augmented(self.user).rows_of(self.options.moving_limits or ())
+        moving = self.augmentation.rows_of(self.options.moving_limits or ())
         return design_for_nominal_sets(self.tube.plant, moving)
 
     @cached_property
-    def system_with_gains(self) -> System:
-        return with_gains(self.user, self.design.observer, self.design.tube)
+    def plant(self) -> ProvedPlant:
+        return ProvedPlant(self.user, self.augmentation.rays, self.design.observer, self.design.tube)
 
     @cached_property
     def has_narrow_tube(self) -> bool:
         """Whether the inputs can soon take a start from any limit on the state to behind its tightening."""
-        tube = augmented(self.system_with_gains).tube
+        tube = self.plant.tube
         assert tube is not None
         plant = tube.plant
         H = np.unique(np.vstack([mode.state.H for mode in plant.with_user_limits.modes.values()]), axis=0)
         reach, carried = np.zeros(len(H)), H * plant.state_scale
         for _ in range(_MOST_STEPS_ACROSS_A_TUBE):
             reach, carried = reach + np.abs(carried @ plant.B) @ plant.free_inputs, carried @ plant.A
-        return bool(
-            (
-                tube.largest(np.pad(H, ((0, 0), (0, plant.m))))
-                <= reach + _ROUNDED_WIDTH * np.abs(H) @ plant.state_scale
-            ).all()
-        )
+        widths = tube.largest(np.pad(H, ((0, 0), (0, plant.m))))
+        return bool((widths <= reach + _ROUNDED_WIDTH * np.abs(H) @ plant.state_scale).all())
 
     def refusal(self) -> NoSetsError:
         """Sum up the failures. None is a proof, since other gains might give a smaller tube."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.augmentation import augmented, with_rays, without_choices
+from ..core.augmentation import Augmentation, augmented
 from ..core.rays import rays_text
 from ..errors import InputError, NoSetsError
 from ..model.options import METHODS, SetsOptions
@@ -17,6 +17,7 @@ from ..sets.invariant import InvariantSets
 from ..tolerances import RANK_TOLERANCE
 from ..values import Array
 from .ellipsoid.growth import MOST_ROUNDS, affordable_rounds
+from .gains.observer import blame_sensors
 from .infeasibility import proofs
 from .infeasibility.diagnosis import check_constraints
 from .infeasibility.monotone import point_of_no_return
@@ -57,7 +58,7 @@ def _tube(s: NominalSearch) -> str:
     verdict = s.design.verdict
     try:
         # Building the tightened system proves the tube.
-        tightened = s.invariant_system
+        tightened = s.plant.system
         check_constraints(tightened, {})
     except NoSetsError:
         raise NoSetsError(f"{verdict}, and the tightened limits leave no margin") from None
@@ -69,7 +70,10 @@ def _tube(s: NominalSearch) -> str:
 
 def _observer(s: Search) -> str:
     try:
-        check_constraints(s.invariant_system, s.options.contain)
+        # A trial needs no reason, and a tube that fits shows that the sensors leave a margin.
+        if not (s.trial or s.tube.fits) and s.plant.observer:
+            blame_sensors(s.plant.observer)
+        check_constraints(s.plant.system, s.options.contain)
     except InputError as error:
         if not s.tube.fits:
             raise
@@ -85,9 +89,7 @@ def _refuted(proof: str | None) -> str:
 
 def _no_return(s: Search) -> str:
     # The least error at equilibrium leaves a one-sided set for good, so the user must ask for such sets.
-    if (
-        proof := point_of_no_return(s.invariant_system, s.model)
-    ) and s.states <= _MOST_STATES_FOR_ONE_SIDED_SETS:
+    if (proof := point_of_no_return(s.plant.system, s.model)) and s.states <= _MOST_STATES_FOR_ONE_SIDED_SETS:
         with suppress(NoSetsError):
             s.run_strategy(_strided)
             proof += '; method = "polytope" finds sets on its safe side'
@@ -126,7 +128,7 @@ def _has_few_states(s: Search) -> bool:
 
 def _has_limit_behind_a_ray(s: Search) -> bool:
     """The plant starts or works close to such a limit, where an ellipsoid has only its tip."""
-    if not len((plant := augmented(s.user)).rays):
+    if not len((plant := s.augmentation).rays):
         return False
     H, rays = np.vstack([mode.state.H for mode in plant.core.modes.values()]), plant.core_rays.T
     return bool((H @ rays < -RANK_TOLERANCE * np.abs(H) @ np.abs(rays)).any())
@@ -147,9 +149,9 @@ def _is_costly(s: Search) -> bool:
 # One strategy to an entry: its name, shape and methods, then what it runs and when.
 # fmt: off
 _NO_SETS = Strategy("proof that no sets exist", "any", METHODS,
-    lambda s: _refuted(proofs.proof_of_none(s.invariant_system, s.model)))
+    lambda s: _refuted(proofs.proof_of_none(s.plant.system, s.model)))
 _NO_ELLIPSOIDS = Strategy("proof that no ellipsoids exist", "ellipsoid", (*_ELLIPSOID, "paper"),
-    lambda s: _refuted(proofs.proof_of_no_ellipsoids(s.invariant_system, s.model)))
+    lambda s: _refuted(proofs.proof_of_no_ellipsoids(s.plant.system, s.model)))
 _STRIDES = Strategy("polytopes in strides", "polytope", _POLYTOPE, _strided_with_note, _may_take_strides)
 
 # A strategy that is listed twice runs at the first place where it applies.
@@ -226,7 +228,6 @@ def find_sets(system: System, options: SetsOptions, trial: bool = False) -> tupl
 
     The sets get only those rays that they seem to need, or if that search fails, all that they may have.
     """
-    system = without_choices(system)
     check_constraints(augmented(system).core, options.contain)
     needed, rays = choices_of_rays(system, options)
     try:
@@ -244,7 +245,7 @@ def find_sets(system: System, options: SetsOptions, trial: bool = False) -> tupl
 
 def _is_beyond_help(system: System, rays: Array) -> bool:
     """Look for a proof that holds for sets with these rays too, as that of a point of no return does."""
-    core, extended = augmented(system).core, augmented(with_rays(system, rays)).core
+    core, extended = augmented(system).core, Augmentation(system, rays).core
     return bool(
         point_of_no_return(core, model_of(core)) or proofs.proof_of_none(extended, model_of(extended))
     )
@@ -254,17 +255,17 @@ def _sets_along(
     rays: Array, system: System, options: SetsOptions, trial: bool
 ) -> tuple[InvariantSets, list[str]]:
     if not len(rays):
-        return _run_strategies(system, options, trial)
+        return _run_strategies(augmented(system), options, trial)
     along = rays_text(rays, system)
     LOG.info("searching for sets that extend along %s", along)
     try:
-        return _run_strategies(with_rays(system, rays), options, trial)
+        return _run_strategies(Augmentation(system, rays), options, trial)
     except NoSetsError as error:
         raise type(error)(f"{error.reason} (growth along {along} was allowed)", error.proved) from None
 
 
-def _run_strategies(system: System, options: SetsOptions, trial: bool) -> tuple[InvariantSets, list[str]]:
-    robust = Search(system, options, trial, TubeProspect(system, options))
+def _run_strategies(own: Augmentation, options: SetsOptions, trial: bool) -> tuple[InvariantSets, list[str]]:
+    robust = Search(own, options, trial, TubeProspect(own, options))
     nominal, tried = NominalSearch(robust), set()
     for strategy in STRATEGIES:
         search = nominal if strategy.nominal else robust

@@ -15,11 +15,11 @@ from ..model.problem import Problem, as_problem, controller_options
 from ..model.scenario import checked_previous_input
 from ..model.system import System
 from ..sets.invariant import InvariantSets, sets_for
-from ..sets.shrinking import for_moving_limits
 from .design import Design
 from .diagnosis import ReferenceWeights, beyond_horizon
 from .native import NativeEngine
 from .result import StepResult
+from .searches import sets_that_follow_limits
 
 # For each state, input or output that is named, one number or a sequence.
 ByName = Mapping[str, ArrayLike]
@@ -37,9 +37,7 @@ class _Stepper:
     ) -> None:
         problem = as_problem(source)
         options = controller_options(problem, changes)
-        proved = None if sets is None else sets_for(sets, problem.system)
-        if proved and options.slides:
-            proved = for_moving_limits(proved, options.limited_on_the_move(problem.system))
+        proved = None if sets is None else sets_that_follow_limits(sets_for(sets, problem.system), options)
         with located(file="" if "cost" in changes else problem.file):
             # For the package's own stages.
             self.design = Design(problem, proved, options, filtering=filtering)

@@ -10,7 +10,6 @@ import numpy as np
 
 from .. import values
 from ..certificate.tables import certify_tables
-from ..core.augmentation import augmented, without_choices
 from ..errors import InputError, located
 from ..model.cost import Cost, variable_names
 from ..model.names import by_name
@@ -21,6 +20,7 @@ from ..model.system import System, edge_of
 from ..schema import CostTable, Tables, start_at
 from ..sets.invariant import InvariantSets
 from ..values import Array
+from .searches import classical_plant
 from .tables.build import TableBuilder
 from .tables.cost import CostTerms
 from .tables.safety import plan_space
@@ -36,7 +36,7 @@ class Design:
     def __init__(
         self, problem: Problem, sets: InvariantSets | None, options: ControllerOptions, *, filtering: bool
     ) -> None:
-        self.system = sets.system if sets else without_choices(problem.system)
+        self.system = sets.system if sets else problem.system
         self.sets, self._options = sets, options
         self.filtering, self.deadline = filtering, options.deadline or np.inf
         self.preview_follows_horizon = options.preview is None
@@ -47,7 +47,7 @@ class Design:
             self.space = (
                 plan_space(sets, cost, options, costs_changes=changes)
                 if sets
-                else PlanSpace(augmented(self.system), cost, options, safe=False, costs_changes=changes)
+                else PlanSpace(classical_plant(self.system), cost, options, safe=False, costs_changes=changes)
             )
         self._terms = CostTerms(
             self.space, filtering=filtering, offset_free=options.offset_free and not filtering

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.augmentation import augmented
 from ..geometry.polyhedra import inner_point, split_bounds
-from ..sets.invariant import InvariantSets, region_of
+from ..sets.invariant import InvariantSets, plant_of, region_of
 from ..values import Array
 from .gauge import Gauge
 
@@ -35,7 +34,7 @@ class Starts:
     """The points (state, previous input) of one mode. With sensors, the state is the first estimate."""
 
     def __init__(self, sets: InvariantSets, mode: str) -> None:
-        core, own = augmented(sets.system), sets.system.modes[mode]
+        core, own = plant_of(sets), sets.system.modes[mode]
         self.n, self.has_past_inputs = own.state.dimension, core.added > 0
         self._gauge, self._safe = Gauge(region_of(sets, mode)), core.system.modes[mode].state
         self._allowed, m = own.input, len(sets.system.inputs) if self.has_past_inputs else 0

@@ -2,6 +2,8 @@ import ast
 import graphlib
 import importlib
 import importlib.util
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -70,7 +72,36 @@ def test_imports_point_one_way():
     assert {layer(module) for module in modules} == set(MAY_IMPORT)
     for module in modules:
         own = layer(module)
-        assert {layer(name) for name in imports_of(module, modules)} <= MAY_IMPORT[own] | {own}, module
+        allowed = (
+            MAY_IMPORT[own] | {own} | ({"offline"} if module == "safehorizon.online.searches" else set())
+        )
+        assert {layer(name) for name in imports_of(module, modules)} <= allowed, module
+
+
+def test_the_description_imports_nothing_that_is_derived_from_it():
+    modules, derived = source_modules(), {"core", "certificate", "sets"}
+    for module in (name for name in modules if name.startswith("safehorizon.model")):
+        assert not {[*name.split("."), ""][1] for name in imports_of(module, modules)} & derived, module
+
+
+def test_loading_reading_saving_and_controlling_start_no_search(tmp_path):
+    script = """if True:
+        import sys, safehorizon as sh
+        from safehorizon.online import Controller
+        for path in sys.argv[1:]:
+            sets = sh.load_sets(path)
+            [getattr(sets, name) for name in dir(sets)]
+            sets.save("again.json")
+            Controller(sets.system, sets, horizon=3)
+        print([name for name in sys.modules if name.startswith("safehorizon.offline")])
+    """
+    paths = [
+        ROOT / "tests/fixtures" / f"{name}.json" for name in ("v1-ellipsoids", "v2-sensors", "v3-nominal")
+    ]
+    done = subprocess.run(
+        [sys.executable, "-c", script, *paths], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout == "[]\n", done.stderr
 
 
 def test_no_modules_import_each_other_in_a_circle():

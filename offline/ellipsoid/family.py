@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from ...certificate.plant import ProvedPlant
 from ...geometry.ellipsoid import ellipsoid_from_shape
 from ...geometry.frames import AffineFrame, Halfspaces
-from ...model.system import System
 from ...sets.invariant import InvariantSets
 from ...sets.laws import AffineLaw
 from ...tolerances import LAW_MARGIN, MARGINAL_SLACK
@@ -134,7 +134,7 @@ def _radius(image: Array, law: Feedback) -> float:
     return min(guess, float(minimize_scalar(bound, bounds=(-30, 30), options={"xatol": 1e-6}).fun))
 
 
-def certified(system: System, model: Model, family: Family, method: str) -> InvariantSets:
+def certified(plant: ProvedPlant, model: Model, family: Family, method: str) -> InvariantSets:
     """Return the family in the user's terms, or raise CertificateError."""
     sets = {n.name: ellipsoid_from_shape(*frame) for n, frame in zip(model.nodes, family.sets, strict=True)}
     laws = {}
@@ -142,4 +142,4 @@ def certified(system: System, model: Model, family: Family, method: str) -> Inva
         gain = law.gain @ np.linalg.inv(family.sets[edge.source].axes)
         offset, gain = edge.inputs.compose(AffineFrame(law.offset, gain))
         laws[edge.original.source, edge.original.signal] = AffineLaw(gain, offset, law.s)
-    return InvariantSets(system, sets, laws, method)
+    return InvariantSets(plant, sets, laws, method)

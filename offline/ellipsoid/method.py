@@ -2,10 +2,9 @@
 
 from contextlib import suppress
 
-from ...core.augmentation import augmented
+from ...certificate.plant import ProvedPlant
 from ...errors import NoSetsError
 from ...model.options import SetsOptions
-from ...model.system import System
 from ...sets.invariant import InvariantSets
 from ..large import method as large
 from ..model import Model
@@ -21,11 +20,11 @@ _MOST_STATES_WITH_DELAYS = 48
 class EllipsoidSearch:
     """Three ways to start, each of which returns certified sets or raises NoSetsError."""
 
-    def __init__(self, system: System, model: Model, options: SetsOptions) -> None:
-        added = augmented(system).added
-        if added > 1 and len(system.states) + added <= _MOST_STATES_WITH_DELAYS:
+    def __init__(self, plant: ProvedPlant, model: Model, options: SetsOptions) -> None:
+        added = plant.added
+        if added > 1 and len(plant.user.states) + added <= _MOST_STATES_WITH_DELAYS:
             model = model.with_added(added)
-        self._system, self._model, self._options = system, model, options
+        self._plant, self._model, self._options = plant, model, options
         self._solver = SolverChoice(options.solver)
         # Weights act only on sets that differ, so they are worth two rounds at any size.
         self._weighted = len({node.weight for node in model.nodes}) > 1
@@ -40,7 +39,7 @@ class EllipsoidSearch:
         if not (family := large.first_order_start(model, margin)):
             raise NoSetsError("the first-order search found no safe ellipsoids")
         family = large.first_order_growth(model, family, margin, self._options.rounds)
-        return certified(self._system, model, family, "ellipsoid")
+        return certified(self._plant, model, family, "ellipsoid")
 
     def from_common_start(self) -> InvariantSets:
         """Start from one ellipsoid for all modes, which is cheap, or from one for each if that is larger."""
@@ -67,4 +66,4 @@ class EllipsoidSearch:
         family = grown(model, start, self._rounds, self._solver)
         if self._options.rounds is None and not affordable_rounds(model) and not start.marginal:
             family = large.first_order_growth(model, family, self._solver.margin, None)
-        return certified(self._system, model, family, "ellipsoid")
+        return certified(self._plant, model, family, "ellipsoid")

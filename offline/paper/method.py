@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.augmentation import augmented
+from ...certificate.plant import ProvedPlant
 from ...geometry.frames import AffineFrame
 from ...geometry.polytope import Polytope
 from ...model.options import SetsOptions
@@ -20,9 +20,9 @@ from .program import chosen_points, default_centers, optimal_family, steering
 from .reductions import input_roles, lift_inputs, to_algebraic
 
 
-def paper_sets(system: System, model: Model, options: SetsOptions) -> InvariantSets:
+def paper_sets(plant: ProvedPlant, model: Model, options: SetsOptions) -> InvariantSets:
     solver = SolverChoice(options.solver)
-    algebraic = to_algebraic(lift_inputs(_with_caps(augmented(system).system, model)))
+    algebraic = to_algebraic(lift_inputs(_with_caps(plant.system, model)))
     lifted = model_of(algebraic, options.weights, cap_sizes=NARROW_CAPS)
     require_memory(program_bytes(lifted, options.solver), "Program 1", 'method = "ellipsoid" needs far less')
     # The lifted system lists the original modes first. Each transition's input is held by one of its modes.
@@ -48,7 +48,7 @@ def paper_sets(system: System, model: Model, options: SetsOptions) -> InvariantS
         steering(edge, sets, _lifted_law(edge, sets[edge.source], pairs[holder]))
         for edge, holder in zip(model.edges, holders, strict=True)
     ]
-    return certified(system, model, Family(sets, laws), "paper")
+    return certified(plant, model, Family(sets, laws), "paper")
 
 
 def _with_caps(system: System, model: Model) -> System:

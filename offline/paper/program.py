@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import values
+from ...certificate.plant import ProvedPlant
 from ...errors import CertificateError, InputError, NoSetsError
 from ...geometry.frames import AffineFrame, thinnest
 from ...model.options import SetsOptions
@@ -99,7 +100,7 @@ def solve_program(
     points = chosen_points(model, default_centers(model), options.interior_points)
     family = optimal_family(model, points, options.multipliers, SolverChoice(options.solver))
     with suppress(CertificateError):
-        return certified(system, model, family, "paper")
+        return certified(ProvedPlant(system), model, family, "paper")
     raise NoSetsError("the answer to Program 1 was lost to rounding")
 
 

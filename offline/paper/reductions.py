@@ -34,7 +34,7 @@ def input_roles(edge: Edge) -> InputRoles:
 def undisturbed_edges(system: System) -> list[Edge]:
     if not isinstance(system, System):
         raise InputError("system", f"expected a System, got {values.brief(system)}")
-    if augmented(system).system is not system:
+    if augmented(system).core is not system or system.sensors:
         raise InputError("system", "the paper has no outputs, delays, limits on changes or sensors")
     for edge in edges_of(system):
         if len(edge.models) > 1 or len(edge.joint.h):

@@ -4,10 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from ...certificate.plant import ProvedPlant
 from ...errors import CertificateError, NoSetsError
 from ...geometry.polyhedra import hull
 from ...model.options import SetsOptions
-from ...model.system import System
 from ...sets.invariant import InvariantSets
 from ...tolerances import LAW_MARGIN
 from ..infeasibility.diagnosis import state_text
@@ -36,13 +36,13 @@ _BUDGETED_EDGES = 8
 _UNCONTROLLABLE = 1e-8
 
 
-def polytope_sets(system: System, model: Model, options: SetsOptions) -> InvariantSets:
+def polytope_sets(plant: ProvedPlant, model: Model, options: SetsOptions) -> InvariantSets:
     """Return the maximal polytopes, less a margin wherever the system has one to give."""
-    return _finished(system, _converged(narrowed(model), options, 1.0, Budget()))
+    return _finished(plant, _converged(narrowed(model), options, 1.0, Budget()))
 
 
 def coarse_polytope_sets(
-    system: System, model: Model, options: SetsOptions, effort: float = 1.0
+    plant: ProvedPlant, model: Model, options: SetsOptions, effort: float = 1.0
 ) -> InvariantSets:
     """Return the maximal polytopes if they are simple, or else those of the shortest quick stride.
 
@@ -69,9 +69,9 @@ def coarse_polytope_sets(
     # Where a facet has no margin, rounding can spoil one stride's sets and spare another's.
     for iteration in reversed(found[1:]):
         with suppress(CertificateError):
-            if (sets := _finished(system, iteration)).lasting:
+            if (sets := _finished(plant, iteration)).lasting:
                 return sets
-    return _finished(system, found[0])
+    return _finished(plant, found[0])
 
 
 def _longest_stride(model: Model) -> float:
@@ -109,10 +109,10 @@ def _converged(model: Model, options: SetsOptions, stride: float, budget: Budget
     return iteration
 
 
-def _finished(system: System, plain: Iteration) -> InvariantSets:
+def _finished(plant: ProvedPlant, plain: Iteration) -> InvariantSets:
     if missed := _missed(plain):
         raise NoSetsError(missed)
-    return certified(system, plain)
+    return certified(plant, plain)
 
 
 def _missed(iteration: Iteration) -> str | None:

@@ -5,11 +5,11 @@ Where a facet has no margin, rounding decides whether they are invariant, so the
 
 import numpy as np
 
+from ...certificate.plant import ProvedPlant
 from ...certificate.vertices import exact_vertices
 from ...errors import NoSetsError
 from ...geometry.polyhedra import point_of_most_slack, split_bounds
 from ...geometry.polytope import Polytope
-from ...model.system import System
 from ...sets.invariant import InvariantSets
 from ...sets.laws import VertexLaw
 from ...tolerances import LAW_MARGIN
@@ -28,7 +28,7 @@ _SHARED_MARGIN = 0.05
 _SNAP_DISTANCE = 5e-8
 
 
-def certified(system: System, iteration: Iteration) -> InvariantSets:
+def certified(plant: ProvedPlant, iteration: Iteration) -> InvariantSets:
     model = iteration.model
     sets = {node.name: _polytope(iteration, q) for q, node in enumerate(model.nodes)}
     corners = [_stored_vertices(sets[node.name], node) for node in model.nodes]
@@ -36,7 +36,7 @@ def certified(system: System, iteration: Iteration) -> InvariantSets:
         (edge.original.source, edge.original.signal): _law(iteration, e, corners[edge.source])
         for e, edge in enumerate(model.edges)
     }
-    return InvariantSets(system, sets, laws, "polytope")
+    return InvariantSets(plant, sets, laws, "polytope")
 
 
 def _polytope(iteration: Iteration, q: int) -> Polytope:

@@ -34,7 +34,7 @@ def _forecast_box(space: PlanSpace, edge: Edge) -> dict[str, Any]:
     slack = np.maximum(tolerances.STATE_TOLERANCE * (upper - lower) / 2, 4 * np.spacing(np.abs(upper)))
     slack[~effects.any(axis=1)] = np.inf
     lack = np.zeros(columns)
-    if space.tube is not None and (space.plant.nominal or user.sensors is None):
+    if space.tube is not None:
         relied_on = (padded(np.array(dynamics.measured), columns) > 0) & effects.any(axis=1)
         lack = np.where(relied_on, (upper - lower) / 2, 0.0)
     return {

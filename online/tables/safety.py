@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from ... import tolerances
-from ...core.augmentation import augmented
 from ...geometry.polyhedra import inner_point
 from ...model.cost import Cost
 from ...model.options import ControllerOptions
 from ...model.system import Edge
 from ...schema import Constraints, Map, PiecewiseLaw, Rows, Slide
-from ...sets.invariant import InvariantSets, needs_slack
+from ...sets.invariant import InvariantSets, needs_slack, plant_of
 from ...values import Array
 from .kinds import scaled_sets
 from .kinds.scaled_sets import ScaledSets, Size
@@ -31,7 +30,7 @@ def plan_space(
     sets: InvariantSets, cost: Cost, options: ControllerOptions, *, costs_changes: bool
 ) -> PlanSpace:
     """Return the space of a safe controller. Nominal sets bring their tube, and robust ones have none."""
-    plant = augmented(sets.system)
+    plant = plant_of(sets)
     return PlanSpace(plant, cost, options, safe=True, costs_changes=costs_changes, tube=plant.tube)
 
 

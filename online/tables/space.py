@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...core.augmentation import Augmentation
+from ...certificate.plant import ProvedPlant
+from ...certificate.tube.tube import Tube
 from ...core.scaling import Units, units_of
 from ...errors import InputError
 from ...geometry.polyhedra import split_bounds
@@ -13,7 +14,6 @@ from ...model.cost import Cost, SoftLimit, variable_names
 from ...model.dynamics import active_disturbances
 from ...model.options import ControllerOptions
 from ...model.system import Edge, edges_of
-from ...model.tube.tube import Tube
 from ...schema import Box, Map, Rows
 from ...tolerances import COARSE
 from ...values import Array, Indices
@@ -29,7 +29,7 @@ class PlanSpace:
 
     def __init__(
         self,
-        plant: Augmentation,
+        plant: ProvedPlant,
         cost: Cost,
         options: ControllerOptions,
         *,

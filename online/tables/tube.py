@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ...certificate.tube.tube import RowTightening
 from ...core.scaling import Units
 from ...model.system import Edge
-from ...model.tube.tube import RowTightening
 from ...schema import Rows, TubeTable
 from ...values import Array
 from .moving_limits import bound_normals

@@ -10,7 +10,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..core.augmentation import Augmentation, augmented
 from ..errors import CertificateError
 from ..model.system import Edge, System
 from ..sets.kinds import Region
@@ -19,6 +18,7 @@ from ..tolerances import MARGINAL_SLACK
 from .check import Check
 from .ellipsoids import EllipsoidCheck
 from .maps import exact_maps
+from .plant import ProvedPlant
 from .polytopes import PolytopeCheck
 from .rays import rays_hold_exactly
 from .slack import ROUNDING
@@ -26,7 +26,7 @@ from .slack import ROUNDING
 __all__: list[str] = []
 
 Grade = Literal["exact", "marginal"]
-_CHECKS: Mapping[str, Callable[[Augmentation, Any], Check[Any]]] = {
+_CHECKS: Mapping[str, Callable[[ProvedPlant, Any], Check[Any]]] = {
     "ellipsoid": EllipsoidCheck,
     "polytope": PolytopeCheck,
 }
@@ -44,13 +44,13 @@ class Verdict(NamedTuple):
     exact_rays: bool = True
 
 
-def certify(system: System, sets: Mapping[str, Region], laws: Mapping[tuple[str, str], Any]) -> Verdict:
+def certify(plant: ProvedPlant, sets: Mapping[str, Region], laws: Mapping[tuple[str, str], Any]) -> Verdict:
     """Return the verdict on the sets, or raise CertificateError naming what fails. They are the core's."""
-    kind, augmentation = next(iter(sets.values())).kind, augmented(system)
+    kind = next(iter(sets.values())).kind
     try:
         with np.errstate(all="ignore"):
-            exact_rays = rays_hold_exactly(augmentation)
-            verdict = _verdict(augmentation.system, _CHECKS[kind](augmentation, sets), sets, laws)
+            exact_rays = rays_hold_exactly(plant)
+            verdict = _verdict(plant.system, _CHECKS[kind](plant, sets), sets, laws)
             return verdict._replace(exact_rays=exact_rays)
     except OverflowError:
         raise CertificateError("the sets fail the check: they reach past the range of a float") from None

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..core.augmentation import Augmentation
 from ..errors import InputError
 from ..geometry.ellipsoid import Ellipsoid
 from ..geometry.polyhedra import unit_box
@@ -21,6 +20,7 @@ from ..sets.laws import AffineLaw
 from ..tolerances import MARGINAL_SLACK
 from ..values import Array
 from .maps import ExactMap, ExactMaps, under_model
+from .plant import ProvedPlant
 from .refinement import Ball, BallMap, refine
 from .slack import ROUNDING, Radii, growth_share, step_rounding
 from .supports import Support
@@ -50,9 +50,9 @@ class _Exact(NamedTuple):
 class EllipsoidCheck:
     """The `Check` of ellipsoids."""
 
-    def __init__(self, augmentation: Augmentation, sets: Mapping[str, Ellipsoid]) -> None:
-        self._augmentation, self._limit_text = augmentation, augmentation.limit_text
-        self._system, self._sets = augmentation.system, sets
+    def __init__(self, plant: ProvedPlant, sets: Mapping[str, Ellipsoid]) -> None:
+        self._plant, self._limit_text = plant, plant.limit_text
+        self._system, self._sets = plant.system, sets
         # Modes often share a set, and their transitions a law. Each is then converted and proved once.
         keys = {mode: (region.center.tobytes(), region.factor.tobytes()) for mode, region in sets.items()}
         distinct = {keys[mode]: region for mode, region in sets.items()}
@@ -130,7 +130,7 @@ class EllipsoidCheck:
         for edge, law in laws.items():
             shift = sets[edge.source].center - self._sets[edge.source].center
             moved[edge] = AffineLaw(law.gain, law.offset + _gain(edge, law) @ shift, law.multipliers)
-        check = EllipsoidCheck(self._augmentation, sets)
+        check = EllipsoidCheck(self._plant, sets)
         if any(next(check.mode_faults(mode, Fraction(MARGINAL_SLACK)), None) for mode in sets):
             return None
         return (sets, moved) if check._lasts(steps, moved, check._exact) else None

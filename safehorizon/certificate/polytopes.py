@@ -7,7 +7,6 @@ from itertools import product
 import numpy as np
 
 from .. import limits
-from ..core.augmentation import Augmentation
 from ..errors import CertificateError
 from ..geometry.polyhedra import split_bounds
 from ..geometry.polytope import Polytope, constraint_text
@@ -16,6 +15,7 @@ from ..rational import Rational
 from ..sets.laws import VertexLaw
 from ..values import Array
 from .maps import ExactMaps, under_model
+from .plant import ProvedPlant
 from .refinement import nearest_equilibria
 from .slack import ROUNDING, Radii, growth_share, row_widths, step_rounding
 from .vertices import exact_vertices
@@ -27,8 +27,8 @@ _VERTEX_DISTANCE = 1e-6
 class PolytopeCheck:
     """The `Check` of polytopes."""
 
-    def __init__(self, augmentation: Augmentation, sets: Mapping[str, Polytope]) -> None:
-        self._system, self._sets, self._limit_text = augmentation.system, sets, augmentation.limit_text
+    def __init__(self, plant: ProvedPlant, sets: Mapping[str, Polytope]) -> None:
+        self._system, self._sets, self._limit_text = plant.system, sets, plant.limit_text
         self._vertices = {mode: exact_vertices(polytope) or [] for mode, polytope in sets.items()}
         self._points = {
             mode: np.array([v.rounded() for v in found]) for mode, found in self._vertices.items()

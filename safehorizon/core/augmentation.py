@@ -5,33 +5,23 @@ Limits on outputs and on changes become rows on the state, or on the state and t
 Sets that extend along rays add a virtual input for each, as `rays.py` describes.
 """
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import values
-from ..errors import InputError
 from ..geometry.polyhedra import bounding_box, split_bounds
 from ..geometry.polytope import Polytope, constraint_text
 from ..immutable import Immutable
 from ..model.cost import variable_names
 from ..model.dynamics import Dynamics
-from ..model.observer.choices import ObserverChoices
-from ..model.observer.design import default_choices
-from ..model.observer.estimate_system import estimate_dynamics, estimate_modes
-from ..model.observer.observer import Observer
-from ..model.observer.sensed_plant import SensedPlant
-from ..model.system import Mode, System, edges_of, line_lengths, rebuilt
-from ..model.tube.gains import TubeGains
-from ..model.tube.joint_system import UncertainPlant, shares_dynamics
-from ..model.tube.tube import Tube
+from ..model.system import Mode, System, edges_of, line_lengths
 from ..values import Array, Indices
 from .rays import with_virtual_inputs
+from .sensed_plant import SensedPlant
 
 # Bounds on added states lie this fraction of the input's range outside it, so that they never bind a law.
 _CLEARANCE = 0.05
@@ -51,25 +41,15 @@ class Augmentation(Immutable):
     previous: Indices
     # (C, D) on the core's state and the chosen input.
     outputs: tuple[Array, Array]
-    # What a sets file, or the search for nominal sets, has fixed. What is None is chosen on first use.
-    observer_choices: ObserverChoices | None
-    tube_gains: TubeGains | None
     # The rays of the sets, one a row, in the user's states. Their inputs come after the user's own.
     rays: Array
 
-    def __init__(
-        self,
-        user: System,
-        observer: ObserverChoices | None = None,
-        tube: TubeGains | None = None,
-        rays: Array | None = None,
-    ) -> None:
+    def __init__(self, user: System, rays: Array | None = None) -> None:
         lengths = line_lengths(user)
         starts = len(user.states) + np.cumsum([0, *lengths])
         lines = tuple(tuple(range(starts[i], starts[i + 1])) for i in range(len(lengths)))
         previous = np.array([line[0] if line else -1 for line in lines], dtype=np.intp)
         self._set(user=user, core=user, classical=user, lines=lines, previous=previous)
-        self._set(observer_choices=observer, tube_gains=tube)
         C, D = self._delayed(user.outputs.C, user.outputs.D)
         self._set(outputs=(values.frozen(C), values.frozen(D)))
         if any(lengths) or user.outputs.names:
@@ -86,40 +66,6 @@ class Augmentation(Immutable):
     def core_rays(self) -> Array:
         return np.pad(self.rays, ((0, 0), (0, self.added)))
 
-    @property
-    def nominal(self) -> bool:
-        """Whether sets are invariant for the nominal system, and rely on the tube to be safe."""
-        return self.tube_gains is not None
-
-    @cached_property
-    def system(self) -> System:
-        """The system that sets are invariant for."""
-        if self.tube:
-            return self.tube.nominal_system()
-        if self.observer is None:
-            return self.core
-        modes = estimate_modes(self.observer, stored=self.observer_choices is not None)
-        return rebuilt(self.estimated, modes=modes)
-
-    @cached_property
-    def estimated(self) -> System:
-        """The core with the dynamics that a step sees: the estimate's where there are sensors."""
-        return estimate_dynamics(self.observer) if self.observer else self.core
-
-    @cached_property
-    def observer(self) -> Observer | None:
-        sensed = self.sensed_plant(feeds_forward=self.nominal)
-        return Observer(sensed, self.observer_choices or default_choices(sensed)) if sensed else None
-
-    @cached_property
-    def tube(self) -> Tube | None:
-        """The proved tube of nominal sets."""
-        if self.tube_gains is None:
-            return None
-        if (plant := self.uncertain_plant(self.observer.plant if self.observer else None)) is None:
-            raise InputError("tube", "is given, but needs uncertainty and transitions that share A and B")
-        return Tube(plant, self.tube_gains, self.observer)
-
     def rows_of(self, names: Sequence[str]) -> Array:
         """The user's states, inputs or outputs, as rows on the core's (x, u)."""
         n, m, user = len(self.core.states), max(edge.B.shape[1] for edge in edges_of(self.core)), self.user
@@ -135,12 +81,6 @@ class Augmentation(Immutable):
         readings = np.vstack([np.eye(len(user.states), len(self.core.states)), self.outputs[0]])
         C = readings[[(user.states + user.outputs.names).index(name) for name in sensors.measured]]
         return SensedPlant(self.core, C, sensors, feeds_forward=feeds_forward)
-
-    def uncertain_plant(self, sensed: SensedPlant | None) -> UncertainPlant | None:
-        """Return the core as a tube sees it, or None if it needs no tube or can have none."""
-        if not ((sensed or any(edge.G.size for edge in edges_of(self.core))) and shares_dynamics(self.core)):
-            return None
-        return UncertainPlant(self.core, self.classical, len(self.user.states), sensed)
 
     @property
     def added(self) -> int:
@@ -304,32 +244,8 @@ def _box(polytope: Polytope) -> Array:
 
 
 def augmented(system: System) -> Augmentation:
-    """Return the system's augmentation, which is built once."""
+    """Return the system's augmentation with no rays, which is built once."""
     if system._augmentation is None:
         system._set(_augmentation=Augmentation(system))
     built: Augmentation = system._augmentation
     return built
-
-
-def with_gains(system: System, observer: ObserverChoices | None, tube: TubeGains | None) -> System:
-    """Return a copy of a system that has the given observer and tube. It keeps its rays."""
-    return _with_choices(system, observer, tube, augmented(system).rays)
-
-
-def with_rays(system: System, rays: Array | None) -> System:
-    """Return a copy of a system that has the given rays, and has yet to choose its gains."""
-    return _with_choices(system, None, None, rays)
-
-
-def without_choices(system: System) -> System:
-    """Return a system without the tube and the rays that it has if it is the `system` of some sets."""
-    plant = augmented(system)
-    return with_rays(system, None) if plant.tube_gains or len(plant.rays) else system
-
-
-def _with_choices(
-    system: System, observer: ObserverChoices | None, tube: TubeGains | None, rays: Array | None
-) -> System:
-    fixed = copy.copy(system)
-    fixed._set(_augmentation=Augmentation(fixed, observer, tube, rays))
-    return fixed

@@ -6,13 +6,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from .. import values
-from ..core.augmentation import augmented, with_gains, with_rays
+from ..certificate.plant import ProvedPlant
 from ..core.rays import checked_rays
 from ..errors import InputError, located
-from ..model.observer.choices import ObserverChoices
-from ..model.system import System
 from ..model.tables import READING_TABLES, SYSTEM_TABLES, system_from_tables, system_to_tables
-from ..model.tube.gains import TubeGains
+from ..sets.gains import ObserverChoices, TubeGains
 from ..sets.kinds import KINDS, Region
 from ..sets.laws import Law
 
@@ -24,7 +22,7 @@ _KEYS = ("format", "version", "method", "certificate", "system", "sets", "laws",
 class Contents(NamedTuple):
     """What a sets file holds, as the arguments of InvariantSets. Laws go by mode and signal."""
 
-    system: System
+    plant: ProvedPlant
     sets: Mapping[str, Region]
     laws: Mapping[tuple[str, str], Law]
     method: str
@@ -34,8 +32,8 @@ def text_of(contents: Contents, certificate: str) -> str:
     def lists(item: object, fields: Iterable[str]) -> dict[str, Any]:
         return {key: getattr(item, key).tolist() for key in fields}
 
-    system, sets, laws, method = contents
-    tables, plant, listed = system_to_tables(system), augmented(system), []
+    plant, sets, laws, method = contents
+    tables, listed = system_to_tables(plant.user), []
     for (mode, signal), law in laws.items():
         kind = KINDS[sets[mode].kind]
         used = [key for key in kind.optional_law_fields if getattr(law, key).size]
@@ -48,7 +46,7 @@ def text_of(contents: Contents, certificate: str) -> str:
         "certificate": certificate,
         "system": tables,
         **({"rays": plant.rays.tolist()} if len(plant.rays) else {}),
-        **({"observer": plant.observer.choices.table()} if plant.observer else {}),
+        **({"observer": plant.observer_choices.table()} if plant.observer_choices else {}),
         **({"tube": plant.tube_gains.table()} if plant.tube_gains else {}),
         "sets": {q: {"kind": C.kind} | lists(C, KINDS[C.kind].region_fields) for q, C in sets.items()},
         "laws": listed,
@@ -88,26 +86,24 @@ def contents_of(document: Any) -> Contents:
     values.table(document, "", (*_KEYS, "rays", "observer", "tube"), _KEYS)
     with located("system"):
         system = system_from_tables(values.table(document["system"], "", SYSTEM_TABLES + READING_TABLES))
-    if "rays" in document:
-        system = with_rays(system, checked_rays(system, document["rays"]))
+    rays = checked_rays(system, document["rays"]) if "rays" in document else None
     observer = tube = None
-    if system.sensors or "observer" in document:
-        values.table(document, "", required=("observer",))
+    if "observer" in document:
         with located("observer"):
             observer = ObserverChoices.of(system, document["observer"])
     if "tube" in document:
         with located("tube"):
-            tube = TubeGains.of(system, document["tube"], len(augmented(system).rays))
+            tube = TubeGains.of(system, document["tube"], 0 if rays is None else len(rays))
             # Versions 3 and 4 may list gains beside robust sets, which do not rest on them.
             tube = tube if values.flag(document["tube"]["nominal"], "nominal") else None
-    system = with_gains(system, observer, tube)
+    plant = ProvedPlant(system, rays, observer, tube)
     regions = {mode: _region(entry, mode) for mode, entry in values.table(document["sets"], "sets").items()}
     laws: dict[tuple[str, str], Law] = {}
     for number, entry in enumerate(values.sequence(document["laws"], "laws"), 1):
         key, law = _law(entry, number)
         if laws.setdefault(key, law) is not law:
             raise InputError(f"laws[{number}]", f"is a second law from {key[0]!r} with signal {key[1]!r}")
-    return Contents(system, regions, laws, values.name(document["method"], "method"))
+    return Contents(plant, regions, laws, values.name(document["method"], "method"))
 
 
 def check_unedited(document: Mapping[str, Any]) -> None:

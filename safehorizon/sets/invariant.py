@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import values
 from ..certificate import Grade, certify
-from ..core.augmentation import augmented, with_gains, with_rays, without_choices
+from ..certificate.plant import ProvedPlant
 from ..core.rays import unit_rays
 from ..errors import InputError, unknown
 from ..immutable import Immutable
@@ -67,6 +67,8 @@ class InvariantSets(Immutable):
     robust: bool
     # Whether the slack of the certificate is shown not to grow. Without that there is no guarantee.
     lasting: bool
+    # The rays and the gains that the sets are proved with.
+    _plant: ProvedPlant
     # In the coordinates of the core system.
     _sets: Mapping[str, Region]
     _laws: Mapping[tuple[str, str], Law]
@@ -74,15 +76,15 @@ class InvariantSets(Immutable):
 
     def __init__(
         self,
-        system: System,
+        system: System | ProvedPlant,
         sets: Mapping[str, Region],
         laws: Mapping[tuple[str, str], Law],
         method: str,
     ) -> None:
-        values.table(sets, "sets", system.modes, system.modes)
-        plant = augmented(system)
+        plant = system if isinstance(system, ProvedPlant) else ProvedPlant(system)
+        values.table(sets, "sets", plant.user.modes, plant.user.modes)
         core = plant.system
-        self._set(robust=not plant.nominal)
+        self._set(robust=plant.tube is None, system=plant.user, _plant=plant)
         if len(kinds := {f"{region.kind}s" for region in sets.values()}) > 1:
             raise InputError("sets", f"mixes {' and '.join(sorted(kinds))}")
         for mode, region in sets.items():
@@ -97,10 +99,10 @@ class InvariantSets(Immutable):
         }
         for mode, signal in laws.keys() - complete.keys():
             raise InputError("laws", f"the system has no transition from {mode!r} with signal {signal!r}")
-        ordered = {mode: sets[mode] for mode in system.modes}
-        verdict = certify(system, ordered, complete)
+        ordered = {mode: sets[mode] for mode in plant.user.modes}
+        verdict = certify(plant, ordered, complete)
         grade = verdict.grade if verdict.exact_rays else "marginal"
-        self._set(system=system, certificate=grade, lasting=verdict.lasting, method=method)
+        self._set(certificate=grade, lasting=verdict.lasting, method=method)
         self._set(_sets=verdict.sets, _laws=verdict.laws, _needs_slack=verdict.grade == "marginal")
 
     def __getitem__(self, mode: str) -> Region:
@@ -116,7 +118,7 @@ class InvariantSets(Immutable):
         if not isinstance(mode, str) or mode not in self._sets:
             raise InputError("mode", unknown("mode", mode, self._sets))
         own = values.vector(state, "state", self.system.modes[mode].state.dimension)
-        plant, region = augmented(self.system), self._sets[mode]
+        plant, region = self._plant, self._sets[mode]
         point, kind = plant.initial(own, previous_input), KINDS[region.kind]
         if len(plant.rays) and not region.contains(point):
             (center, rows), rays = kind.center_and_rows(region), plant.core_rays.T
@@ -126,7 +128,7 @@ class InvariantSets(Immutable):
     @property
     def rays(self) -> Array:
         """The directions in which the sets have no end, one a row."""
-        return unit_rays(augmented(self.system).rays)
+        return unit_rays(self._plant.rays)
 
     @property
     def mean_size(self) -> float:
@@ -135,10 +137,15 @@ class InvariantSets(Immutable):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a sets file. An existing file is replaced only once the new one is whole."""
-        text = text_of(Contents(self.system, self._sets, self._laws, self.method), self.certificate)
+        text = text_of(Contents(self._plant, self._sets, self._laws, self.method), self.certificate)
         # The check runs on the text itself, so what is proved is what a reader will get.
         InvariantSets(*contents_of(document_of(text)))
         write_file(path, text)
+
+
+def plant_of(sets: InvariantSets) -> ProvedPlant:
+    """Return the core system with the rays, the observer and the tube that the sets hold for."""
+    return sets._plant
 
 
 def region_of(sets: InvariantSets, mode: str) -> Region:
@@ -158,8 +165,7 @@ def law_of(sets: InvariantSets, edge: Edge) -> Law:
 def sets_for(sets: InvariantSets, system: System) -> InvariantSets:
     """Return the sets as proved for `system`, refusing sets that were computed for another.
 
-    Sets hold for the observer, the tube and the rays that they were proved with. Take those, and the
-    core, from the result's `system`, which is a copy that has them. It also has the stored models.
+    They keep their observer, their tube and their rays. The result's `system` has the stored models.
     """
     if not isinstance(sets, InvariantSets):
         raise InputError(
@@ -167,7 +173,7 @@ def sets_for(sets: InvariantSets, system: System) -> InvariantSets:
         )
     if system is sets.system:
         return sets
-    system, plant = with_stored_models(system, sets.system), augmented(sets.system)
+    system, own = with_stored_models(system, sets.system), sets._plant
     same = first_difference(system, sets.system) is None
     # What still differs by rounding, as matrices from the user's own program may, is proved again.
     compared = system if same else with_stored_realization(system, sets.system)
@@ -176,19 +182,17 @@ def sets_for(sets: InvariantSets, system: System) -> InvariantSets:
             "sets",
             f"were computed for another system: they differ at {_worded(key, system)}; compute them again",
         )
-    if plant.observer is not None or plant.tube_gains is not None or len(plant.rays):
+    if own.observer or own.tube or len(own.rays):
+        # Their proofs take the transitions in order, and are too slow to repeat for nothing.
         same = same and system_to_tables(system) == system_to_tables(sets.system)
         if same and _declared_alike(system, sets.system):
             return sets
-        observer = plant.observer.choices if plant.observer else None
-        system = with_gains(with_rays(system, plant.rays), observer, plant.tube_gains)
-    else:
-        system = without_choices(system)
+    plant = ProvedPlant(system, own.rays, own.observer_choices, own.tube_gains)
     if not (same and set(system.transitions) == set(sets.system.transitions)):
-        return InvariantSets(system, sets._sets, sets._laws, sets.method)
+        return InvariantSets(plant, sets._sets, sets._laws, sets.method)
     # Names, units and the declaration may still differ, and no proof rests on them.
     relabelled = copy.copy(sets)
-    relabelled._set(system=system)
+    relabelled._set(system=system, _plant=plant)
     return relabelled
 
 

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...geometry.polyhedra import hull, unit_box
 from ...model.system import System, edge_of
 from ...online.sliding import SlidingSets
-from ...sets.invariant import InvariantSets, law_of, region_of
+from ...sets.invariant import InvariantSets, law_of, plant_of, region_of
 from ...sets.kinds import KINDS
 from ...values import Array
 from ..run import variable
@@ -41,14 +41,14 @@ def columns_of(system: System, mode: str, names: Sequence[str]) -> list[int] | N
 
 def set_outline(sets: InvariantSets, mode: str, columns: list[int]) -> Array:
     """Project the pairs (x, u) of a mode's set and its control law under the nominal signal."""
-    core = augmented(sets.system).system
+    core = plant_of(sets).system
     region, edge = region_of(sets, mode), edge_of(core, mode, core.modes[mode].nominal)
     return KINDS[region.kind].outline(region, law_of(sets, edge), columns)
 
 
 def extended_outline(sets: InvariantSets, outline: Array, columns: list[int], size: Array) -> Array:
     """Extend a set's outline along its rays, until it is well outside a view of a given size."""
-    plant = augmented(sets.system)
+    plant = plant_of(sets)
     rays = np.pad(plant.core_rays, ((0, 0), (0, len(plant.core.inputs))))[:, columns] / size
     if not len(rays := rays[rays.any(axis=1)]):
         return outline

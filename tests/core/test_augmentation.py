@@ -34,8 +34,8 @@ def test_the_core_moves_and_is_limited_like_the_plant_with_a_queue_of_inputs(del
     rng = np.random.default_rng(sum(delays))
     user = random_system(rng, delays)
     augmentation, own, verdicts = augmented(user), user.modes["only"], set()
-    assert len(augmentation.system.states) == 2 + added
-    for core in 20 * [augmentation.system, augmentation.classical]:
+    assert len(augmentation.core.states) == 2 + added
+    for core in 20 * [augmentation.core, augmentation.classical]:
         (edge,) = edges_of(core)
         x, chosen = rng.normal(size=2), 4 * [rng.uniform(-1, 1, 3)]
         z = augmentation.initial(x, chosen[-1])
@@ -59,7 +59,7 @@ def test_the_core_moves_and_is_limited_like_the_plant_with_a_queue_of_inputs(del
 
 def test_a_plain_system_is_its_own_core():
     for system in (truck(), System(Dynamics(1, 1, models=[{"B": 2}]), Mode(box(1)))):
-        assert augmented(system).system is augmented(system).classical is system
+        assert augmented(system).core is augmented(system).classical is system
         assert augmented(system) is augmented(system)
         assert augmented(system).previous.tolist() == [-1]
 
@@ -69,7 +69,7 @@ def test_an_augmentation_survives_pickling():
     augmented(system)
     copied = pickle.loads(pickle.dumps(system))
     assert augmented(copied).user is copied
-    assert len(augmented(copied).system.states) == 5
+    assert len(augmented(copied).core.states) == 5
 
 
 def test_added_states_have_margin_around_an_actuator_that_is_stuck_at_its_limit():
@@ -77,7 +77,7 @@ def test_added_states_have_margin_around_an_actuator_that_is_stuck_at_its_limit(
     system = System(
         Dynamics(0.5, 1), modes, [Transition("on", "off"), Transition("off", "on")], input_delay=1
     )
-    lower, upper = split_bounds(augmented(system).system.modes["off"].state)[:2]
+    lower, upper = split_bounds(augmented(system).core.modes["off"].state)[:2]
     assert (lower[1], upper[1]) == (-1, 2.1)
     assert not augmented(system).classical.modes["off"].state.H[:, 1].any()
 
@@ -91,7 +91,7 @@ def test_rows_are_worded_in_the_users_names():
         outputs={"names": ["current", "reading"], "C": [[-0.1], [1]], "D": [[0.5], [0]]},
     )
     augmentation = augmented(system)
-    mode = augmentation.system.modes["only"]
+    mode = augmentation.core.modes["only"]
 
     def texts(polytope):
         return [

@@ -8,7 +8,9 @@ import pytest
 import safehorizon as sh
 from safehorizon.core.augmentation import augmented
 from safehorizon.model.system import edges_of
+from safehorizon.offline.gains.observer import observed_plant
 from safehorizon.online import Controller
+from safehorizon.sets.invariant import plant_of
 from safehorizon.sets.laws import VertexLaw
 
 
@@ -22,29 +24,30 @@ def tank(name="level"):
     return sh.System(dynamics, sh.Mode(box(2), box(1)), states=[name], sensors=sensors)
 
 
-def gain_of(system):
-    augmentation = augmented(system)
-    return augmentation.observer.gain(*edges_of(augmentation.system)).item()
+def gain_of(plant):
+    return plant.observer.gain(*edges_of(plant.system)).item()
 
 
 @pytest.fixture
 def saved(tmp_path):
     law = VertexLaw([[-1], [1]], [[0.5], [-0.5]])
-    sets = sh.InvariantSets(tank(), {"only": box(np.ones(1))}, {("only", "step"): law}, "by hand")
+    sets = sh.InvariantSets(
+        observed_plant(augmented(tank())), {"only": box(np.ones(1))}, {("only", "step"): law}, "by hand"
+    )
     sets.save(tmp_path / "sets.json")
     return sets, tmp_path / "sets.json"
 
 
 def test_the_observer_outlives_a_change_of_the_search(saved, monkeypatch):
     sets, path = saved
-    monkeypatch.setattr("safehorizon.model.observer.gain._NOISE_WEIGHTS", (1e-6,))
+    monkeypatch.setattr("safehorizon.offline.gains.kalman._NOISE_WEIGHTS", (1e-6,))
     renamed = tank("depth")
-    assert gain_of(renamed) != pytest.approx(gain_of(sets.system), rel=0.1)
+    assert gain_of(observed_plant(augmented(renamed))) != pytest.approx(gain_of(plant_of(sets)), rel=0.1)
     for loaded in (sh.load_sets(path), sh.load_sets(path, tank()), sh.load_sets(path, renamed)):
-        assert gain_of(loaded.system) == gain_of(sets.system)
-        assert augmented(loaded.system).observer.error_bound == augmented(sets.system).observer.error_bound
+        assert gain_of(plant_of(loaded)) == gain_of(plant_of(sets))
+        assert plant_of(loaded).observer.error_bound == plant_of(sets).observer.error_bound
     assert loaded.system.states == ("depth",)
-    assert gain_of(Controller(renamed, sets).design.system) == gain_of(sets.system)
+    assert gain_of(Controller(renamed, sets).design.space.plant) == gain_of(plant_of(sets))
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,9 @@ the certified sets and the proved tube as given, and nothing from the code that 
 import numpy as np
 
 from ...errors import CertificateError
-from ...model.tube.tube import Tube
 from ...schema import Tables
 from ...sets.invariant import InvariantSets, region_of
+from ..tube.tube import Tube
 from .backup import check_backup
 from .ellipsoids import EllipsoidTables
 from .frame import Frame

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.augmentation import augmented
 from ...errors import CertificateError
 from ...model.system import Edge, edges_of
-from ...model.tube.tube import Tube
 from ...schema import Box, EdgeTable, Rows, Slide, Tables
-from ...sets.invariant import InvariantSets
+from ...sets.invariant import InvariantSets, plant_of
 from ...tolerances import CHECK_SLACK, STATE_TOLERANCE
 from ...values import Array
+from ..tube.tube import Tube
 from .inequalities import AGREEMENT, Rounded, filled, require, unlisted
 
 
@@ -44,7 +43,7 @@ class Frame:
 
     def __init__(self, tables: Tables, sets: InvariantSets, tube: Tube | None, *, single: bool) -> None:
         self.tables, self.sets, self.tube, self.single = tables, sets, tube, single
-        self.plant = plant = augmented(sets.system)
+        self.plant = plant = plant_of(sets)
         # Under a tube the limits are the true plant's. Without one they are those that the sets keep.
         self.system = tube.constrained_system if tube else plant.system
         self.names, self.edges = list(self.system.modes), edges_of(self.system)

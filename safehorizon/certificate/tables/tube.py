@@ -4,9 +4,9 @@ import numpy as np
 
 from ...errors import CertificateError
 from ...geometry.polytope import combination_text
-from ...model.tube.tube import Tube
 from ...tolerances import CHECK_SLACK
 from ...values import Array
+from ..tube.tube import Tube
 from .frame import Frame, per_scale
 from .inequalities import Rounded, filled, require
 from .transitions import true_disturbance

@@ -1,1 +1,1 @@
-"""Polytopic uncertainty: ranges of models, the vertex models that enclose them, and how those differ."""
+"""Polytopic uncertainty: ranges of models, and the vertex models that enclose them."""

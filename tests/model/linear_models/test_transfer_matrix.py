@@ -24,7 +24,7 @@ def lags(gains, time_constants):
 def step_response(system, steps):
     """Return the outputs, by step, output and input, when each input in turn is 1 from step 0 on."""
     augmentation = augmented(system)
-    (edge,), (C, D) = edges_of(augmentation.system), augmentation.outputs
+    (edge,), (C, D) = edges_of(augmentation.core), augmentation.outputs
     x, response = np.zeros(edge.B.shape), []
     for _ in range(steps):
         response.append(C @ x + D)
@@ -38,7 +38,7 @@ def lag_response(gains, time_constants, dead_times, dt, steps):
 
 
 def core_states(system):
-    return len(augmented(system).system.states)
+    return len(augmented(system).core.states)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_the_last_columns_may_be_disturbances():
     system = System.from_transfer_matrix(
         [[(1, [2, 1]), (3, [5, 1])]], [1, 1.5], Mode(), dt=1, disturbance=box
     )
-    (edge,), C = edges_of(augmented(system).system), augmented(system).outputs[0]
+    (edge,), C = edges_of(augmented(system).core), augmented(system).outputs[0]
     response = np.cumsum([C @ np.linalg.matrix_power(edge.A, k) @ edge.G for k in range(20)])
     assert len(system.inputs) == 1
     assert response == pytest.approx(lag_response(3, 5, 1.5, 1, 21).ravel()[1:], abs=1e-12)

@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 from safehorizon import Dynamics, Mode, NoSetsError, System, truck
+from safehorizon.certificate.plant import ProvedPlant
 from safehorizon.model.options import SetsOptions
 from safehorizon.model.system import edges_of
 from safehorizon.offline import compute_sets
@@ -118,7 +119,7 @@ def test_strides_stop_at_their_budget_and_keep_the_sets_found_so_far():
 
     def area(effort):
         options = SetsOptions().checked(system)
-        return coarse_polytope_sets(system, model_of(system), options, effort)["only"].size
+        return coarse_polytope_sets(ProvedPlant(system), model_of(system), options, effort)["only"].size
 
     assert area(0.005) < area(1) <= 8 - 1 / 3
     with pytest.raises(NoSetsError, match="budget of work"):

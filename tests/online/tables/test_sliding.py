@@ -9,14 +9,13 @@ from scipy.optimize import linprog
 import safehorizon as sh
 from online.random_systems import CALM, DISTURBED, UNCERTAIN, random_sets
 from online.systems import SYSTEMS, box, sets_of
-from safehorizon.core.augmentation import augmented
 from safehorizon.model.system import edges_of
 from safehorizon.offline import compute_sets
 from safehorizon.online import Controller
 from safehorizon.online.tables.equilibria import CommonEquilibria
 from safehorizon.online.tables.scale_shift_rows import ScaleShiftRows, complete_rows
 from safehorizon.online.tables.tolerance import Tolerance
-from safehorizon.sets.invariant import law_of, region_of
+from safehorizon.sets.invariant import law_of, plant_of, region_of
 from safehorizon.sets.laws import AffineLaw, VertexLaw
 from safehorizon.tolerances import CHECK_SLACK
 
@@ -94,7 +93,7 @@ def certified_sizes(sets, count=2):
     """Certify extreme moves of the first mode and the last, and return their sizes."""
     design, sizes = Controller(sets.system, sets, horizon=1).design, []
     names = list(design.mode_index)
-    core = augmented(sets.system).system
+    core = plant_of(sets).system
     for mode in dict.fromkeys((names[0], names[-1])) if design.tables.sizes.d else ():
         slide = design.tables.modes[design.mode_index[mode]].slides[-1]
         for move in extreme_moves(design.tables, slide, np.random.default_rng(0), count):

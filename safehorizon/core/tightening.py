@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...geometry.polyhedra import inner_point, split_bounds
-from ...geometry.polytope import Polytope, constraint_text
-from ...values import Array
-from ..system import Mode, System
+from ..geometry.polyhedra import inner_point, split_bounds
+from ..geometry.polytope import Polytope, constraint_text
+from ..model.system import Mode, System
+from ..values import Array
 
 
 def tightened(modes: Mapping[str, Mode], support: Callable[[Array], Array], inputs: int) -> dict[str, Mode]:

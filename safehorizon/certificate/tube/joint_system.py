@@ -14,14 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import limits
+from ...core.augmentation import Augmentation
+from ...core.mismatch import Mismatch, MismatchLimits, gain_mismatch, mismatch_of
+from ...core.sensed_plant import SensedPlant
 from ...core.units import common_units
 from ...geometry.polyhedra import split_bounds
+from ...model.dynamics import active_disturbances
+from ...model.system import Edge, System, edges_of
 from ...values import Array
-from ..dynamics import active_disturbances
 from ..observer.observer import Observer
-from ..observer.sensed_plant import SensedPlant
-from ..system import Edge, System, edges_of
-from ..uncertainty.mismatch import Mismatch, MismatchLimits, gain_mismatch, mismatch_of
 from .reachable_set import LinearErrors, Zonotopes, row_sum
 
 
@@ -33,7 +34,7 @@ class ScaledGains(NamedTuple):
     L: Array
 
 
-def shares_dynamics(system: System) -> bool:
+def _shares_dynamics(system: System) -> bool:
     """Tell whether all transitions have one square A and one B, of a size for which a tube is worked out."""
     first, *others = edges_of(system)
     square = first.A.shape[0] == first.A.shape[1] <= limits.TUBE_STATES
@@ -43,15 +44,14 @@ def shares_dynamics(system: System) -> bool:
 
 
 class UncertainPlant:
-    """A core system that `shares_dynamics`, with all that drives its errors.
+    """A core system whose transitions share A and B, with all that drives its errors.
 
     `with_user_limits` is that system with no limits but the user's. The user's states come first.
     """
 
-    def __init__(
-        self, system: System, with_user_limits: System, user_state_count: int, sensed: SensedPlant | None
-    ) -> None:
-        self.with_user_limits, self.user_state_count = with_user_limits, user_state_count
+    def __init__(self, plant: Augmentation, sensed: SensedPlant | None) -> None:
+        self.with_user_limits, self.user_state_count = plant.classical, len(plant.user.states)
+        system = plant.core
         self.system, self.sensed, self.units = system, sensed, common_units(system)
         edges = edges_of(system)
         self.n, self.m = edges[0].B.shape
@@ -150,3 +150,9 @@ class UncertainPlant:
             np.abs(np.einsum("rn,pkn->rpk", on_input @ gains.F, self.disturbance_columns)) * self.measured
         )
         return np.hstack([on_state[:, : self.estimated_count], on_state + on_input @ gains.K]), direct
+
+
+def uncertain_plant(plant: Augmentation, sensed: SensedPlant | None) -> UncertainPlant | None:
+    """Return the core as a tube sees it, or None if it needs no tube or can have none."""
+    uncertain = sensed or any(edge.G.size for edge in edges_of(plant.core))
+    return UncertainPlant(plant, sensed) if uncertain and _shares_dynamics(plant.core) else None

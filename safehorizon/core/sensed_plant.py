@@ -1,15 +1,49 @@
 """A plant with sensors, as an observer sees it. Errors are in scaled states, and only the user's have any."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from ...core.units import common_units
-from ...errors import InputError
-from ...geometry.polytope import combination_text
-from ...values import Array
-from ..outputs import Sensors
-from ..system import Edge, System, edges_of
-from ..uncertainty.mismatch import Mismatch, MismatchLimits, gain_mismatch, mismatch_of
-from .gain import Estimation, Prediction, unseen_direction
+from ..errors import InputError
+from ..geometry.polytope import combination_text
+from ..model.outputs import Sensors
+from ..model.system import Edge, System, edges_of
+from ..values import Array, Indices
+from .mismatch import Mismatch, MismatchLimits, gain_mismatch, mismatch_of
+from .units import common_units
+
+# A direction that the sensors see less of than this share is unobservable.
+_UNOBSERVABLE_SHARE = 1e-9
+# An error along it that shrinks by no better factor a step does not die out.
+_SLOWEST_DECAY = 1 - 1e-7
+
+
+class Prediction(NamedTuple):
+    """A step's error before the measurement, ``A e + centres[i] + generators[i] @ b``; see `ErrorStep`."""
+
+    A: Array
+    centres: Array
+    generators: Array
+    sources: Indices
+    targets: Indices
+    # The A of every vertex model.
+    models: Array
+
+    @property
+    def covariance(self) -> Array:
+        disturbances = np.concatenate([self.centres[:, :, None], self.generators], axis=2)
+        return np.asarray(max(disturbances @ disturbances.transpose(0, 2, 1), key=np.trace))
+
+
+class Estimation(NamedTuple):
+    """An observer's task: ``y = C x + v`` with ``|v| <= noise``, and ``|e| <= start`` at first."""
+
+    predictions: Sequence[Prediction]
+    C: Array
+    noise: Array
+    start: Array
+    rounding: Array
 
 
 class SensedPlant:
@@ -71,7 +105,7 @@ class SensedPlant:
     def _refuse_undetectable(self) -> None:
         for edges in self.groups:
             loops = [edge for edge in edges if edge.source == edge.target or len(self.groups) == 1]
-            direction = unseen_direction(self.scaled(edges[0].A), self.on_errors(self.C)) if loops else None
+            direction = _unseen_direction(self.scaled(edges[0].A), self.on_errors(self.C)) if loops else None
             if direction is None:
                 continue
             direction = np.where(np.abs(direction) > 1e-6, direction, 0.0) * self.scale
@@ -83,3 +117,27 @@ class SensedPlant:
                 f"cannot observe the direction {combination_text(direction / direction[largest], names)}"
                 f"{where}, and an error along it does not die out; measure {names[largest]} as well",
             )
+
+
+def _unseen_direction(A: Array, C: Array) -> Array | None:
+    """Return a direction that C never sees and that A does not shrink, if there is one."""
+    from scipy.linalg import null_space
+
+    lengths = np.linalg.norm(C, axis=1)
+    hidden = (
+        null_space(C[lengths > 0] / lengths[lengths > 0, None], _UNOBSERVABLE_SHARE)
+        if lengths.any()
+        else np.eye(len(A))
+    )
+    while hidden.shape[1]:
+        _, sizes, directions = np.linalg.svd(A @ hidden - hidden @ (hidden.T @ A @ hidden))
+        if sizes[0] <= _UNOBSERVABLE_SHARE * np.linalg.norm(A, 2):
+            rates, vectors = np.linalg.eig(hidden.T @ A @ hidden)
+            worst = hidden @ vectors[:, np.abs(rates).argmax()]
+            return (
+                (worst / worst[np.abs(worst).argmax()]).real
+                if np.abs(rates).max() >= _SLOWEST_DECAY
+                else None
+            )
+        hidden = hidden @ directions[sizes <= _UNOBSERVABLE_SHARE * np.linalg.norm(A, 2)].T
+    return None

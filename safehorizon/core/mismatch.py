@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import values
-from ...errors import InputError
-from ...geometry.polyhedra import bounding_box, split_bounds
-from ...geometry.polytope import Polytope
-from ...values import Array
-from ..system import Edge, Mode, System, edges_of, line_lengths
+from .. import values
+from ..errors import InputError
+from ..geometry.polyhedra import bounding_box, split_bounds
+from ..geometry.polytope import Polytope
+from ..model.system import Edge, Mode, System, edges_of, line_lengths
+from ..values import Array
 
 # A limit is this many times what the inputs and the disturbance can bring about from an equilibrium.
 _MISMATCH_LIMIT_FACTOR = 2.0

@@ -1,5 +1,6 @@
 """The observer's bounds, against closed forms and against adversaries that run the true plant."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -7,14 +8,20 @@ import pytest
 from scipy.optimize import linprog
 
 import safehorizon as sh
+from safehorizon.certificate.observer.error_bounds import ErrorSet, ErrorStep
 from safehorizon.core.augmentation import augmented
 from safehorizon.model.dynamics import disturbance_box
-from safehorizon.model.observer.error_bounds import ErrorSet, ErrorStep
 from safehorizon.model.system import edges_of
 from safehorizon.offline import compute_sets
+from safehorizon.offline.gains.observer import observed_plant
 
 SPEEDOMETER = {"measured": ["v0"], "noise": 0.05}
 UNIT = sh.Polytope(lower=-1, upper=1)
+
+
+@cache
+def observed(system):
+    return observed_plant(augmented(system))
 
 
 def cart(sensors, dynamics=None, limit=5.0, **more):
@@ -30,7 +37,7 @@ def rolling(drag=0.0, **more):
 
 def worst_error(system, path, row):
     """The largest error along a row after a path, from the signs of the impulse response."""
-    observer, sensors, n = augmented(system).observer, system.sensors, len(row)
+    observer, sensors, n = observed(system).observer, system.sensors, len(row)
     total = 0.0
     for edge in reversed(path):
         gain = observer.gain(edge)[:n]
@@ -78,7 +85,7 @@ def test_stable_steps_that_are_unstable_in_turn_prove_nothing():
 @pytest.mark.parametrize("start_error", [0.0, 0.4])
 def test_the_bound_is_the_worst_error(start_error):
     system = cart({"measured": ["position"], "noise": 0.02, "start_error": start_error})
-    core = augmented(system)
+    core = observed(system)
     for row, bound in zip(np.eye(2), core.observer.error_bound, strict=True):
         worst = max(worst_error(system, edges_of(system) * steps, row) for steps in (*range(40), 600))
         assert worst <= bound < 1.001 * worst
@@ -90,7 +97,7 @@ def test_the_bound_is_the_worst_error(start_error):
 def test_the_bound_holds_along_every_path():
     system = cart({"measured": ["position"], "noise": 0.02}, {"ice": rolling(), "sand": rolling(4.0)})
     paths = [list(turns) * 8 for turns in product(edges_of(system), repeat=5)]
-    for row, bound in zip(np.eye(2), augmented(system).observer.error_bound, strict=True):
+    for row, bound in zip(np.eye(2), observed(system).observer.error_bound, strict=True):
         worst = max(worst_error(system, path, row) for path in paths)
         assert worst <= bound < 1.3 * worst
 
@@ -100,7 +107,7 @@ def test_sensors_that_switching_can_blind_are_refused():
     dynamics = {"left": sh.Dynamics([[0, 1, 0], [0, 0, 2], [2, 0, 0]], [1, 1, 1])}
     dynamics["right"] = sh.Dynamics([[0, 0, 1], [2, 0, 0], [0, 2, 0]], [1, 1, 1])
     mode, sensors = sh.Mode(UNIT, UNIT), {"measured": ["x1"], "noise": 0.001}
-    assert augmented(sh.System(dynamics["left"], mode, sensors=sensors)).observer.error_bound.max() < 0.1
+    assert observed(sh.System(dynamics["left"], mode, sensors=sensors)).observer.error_bound.max() < 0.1
     with pytest.raises(sh.InputError, match=r"sensors\.measured: .* along every path"):
         compute_sets(sh.System(dynamics, mode, sensors=sensors))
 
@@ -114,13 +121,13 @@ def test_a_step_that_is_never_repeated_need_not_be_observable():
         dynamics, {"a": box, "b": box}, steps, dt=0.2, sensors={"measured": ["x1"], "noise": 0.01}
     )
     worst = worst_error(system, edges_of(system)[1:] * 30 + edges_of(system)[1:2], np.array([0.0, 1.0]))
-    assert worst <= augmented(system).observer.error_bound[1] < 2 * worst
+    assert worst <= observed(system).observer.error_bound[1] < 2 * worst
 
 
 @pytest.mark.parametrize(("mass", "delay"), [(750, 0), (1500, 0), (1130, 1)])
 def test_a_loaded_truck_stays_within_the_bounds_and_the_core_explains_it(mass, delay):
     system = sh.truck(max_grade=0.02, trailer_mass_range=[750, 1500], sensors=SPEEDOMETER, input_delay=delay)
-    core, plant = augmented(system), edges_of(sh.truck(max_grade=0.02, trailer_mass=mass))[0]
+    core, plant = observed(system), edges_of(sh.truck(max_grade=0.02, trailer_mass=mass))[0]
     observer, edge, rng = core.observer, edges_of(core.system)[0], np.random.default_rng(mass)
     x, acting, largest = np.array([0.0, 20.0, 20.0]), np.zeros(1), 0.0
     estimate = core.initial(x)
@@ -142,19 +149,19 @@ def test_the_worst_innovation_reaches_the_box():
     system = sh.truck(max_grade=0.02, sensors=SPEEDOMETER)
     edge = edges_of(system)[0]
     worst = worst_error(system, [edge] * 100, edge.A[1]) + 0.05
-    lower, upper = disturbance_box(edges_of(augmented(system).system)[0].dynamics)
+    lower, upper = disturbance_box(edges_of(observed(system).system)[0].dynamics)
     assert (lower[0], upper[0]) == (-0.02, 0.02)
     assert worst <= upper[1] < 1.03 * worst
 
 
 def test_the_middle_of_the_box_is_predicted_once():
     system = cart({"measured": ["position"], "noise": 0.02})
-    assert edges_of(augmented(system).system)[0].c == pytest.approx([0.1 * 0.2**2 / 2, 0.1 * 0.2])
+    assert edges_of(observed(system).system)[0].c == pytest.approx([0.1 * 0.2**2 / 2, 0.1 * 0.2])
 
 
 def test_missed_measurements():
     system = cart({"measured": ["position"], "noise": 0.02})
-    observer, edge = augmented(system).observer, edges_of(system)[0]
+    observer, edge = observed(system).observer, edges_of(system)[0]
     recovery, gain = observer.recovery, observer.gain(edge)
     # The error is linear in the disturbances so far, so its worst case is the sum of their sizes.
     disturbances, excess, outgrown = np.zeros((2, 0)), 0.0, False
@@ -180,7 +187,7 @@ def test_output_limits_are_tightened_and_outputs_can_be_measured():
     system = sh.System(
         rolling(), mode, dt=0.2, outputs=outputs, sensors={"measured": ["ahead"], "noise": 0.1}
     )
-    core, path = augmented(system).system.modes["only"], edges_of(system) * 600
+    core, path = observed(system).system.modes["only"], edges_of(system) * 600
     assert 3 - core.state.h[-1] == pytest.approx(1.01 * worst_error(system, path, np.ones(2)), rel=0.02)
     assert 4 - core.joint.h[0] == pytest.approx(1.01 * worst_error(system, path, np.eye(2)[1]), rel=0.02)
 
@@ -191,7 +198,7 @@ def test_units_do_not_matter():
         dynamics = sh.Dynamics([[1, 0.2 * unit], [0, 1]], [0, 0.2], G=[0, 0.2], disturbance=wind)
         mode = sh.Mode(sh.Polytope(lower=[-5 * unit, -2], upper=[5 * unit, 2]), UNIT)
         system = sh.System(dynamics, mode, sensors={"measured": ["x1"], "noise": 0.02 * unit})
-        return augmented(system).observer.error_bound / [unit, 1]
+        return observed(system).observer.error_bound / [unit, 1]
 
     assert bound(1e6) == pytest.approx(bound(1e-4), rel=1e-6)
 
@@ -201,7 +208,7 @@ def test_an_unobservable_direction_is_named_and_the_advice_works():
         sh.InputError, match=r"sensors.measured: .*direction position,.*measure position as well"
     ):
         compute_sets(cart({"measured": ["speed"], "noise": 0.1}))
-    assert augmented(cart({"measured": ["speed", "position"], "noise": 0.1})).observer.error_bound.max() < 0.2
+    assert observed(cart({"measured": ["speed", "position"], "noise": 0.1})).observer.error_bound.max() < 0.2
     with pytest.raises(sh.InputError, match=r"direction v0 \+ v1,"):
         compute_sets(sh.truck(sensors={"measured": ["d1"]}))
 
@@ -210,7 +217,7 @@ def test_an_unobservable_direction_may_die_out():
     dynamics = sh.Dynamics(
         [[1, 0], [0, 0.5]], [1, 1], G=[0, 1], disturbance=sh.Polytope(lower=-0.1, upper=0.1)
     )
-    bound = augmented(cart({"measured": ["position"]}, dynamics)).observer.error_bound
+    bound = observed(cart({"measured": ["position"]}, dynamics)).observer.error_bound
     assert bound == pytest.approx([0, 0.2], abs=1e-6)
 
 
@@ -219,4 +226,4 @@ def test_what_leaves_no_margin_is_named(key):
     sensors = {"measured": ["position"], "noise": 0.01}
     with pytest.raises(sh.InputError, match=f"sensors.{key}: leaves no margin: .* across position <= 5"):
         compute_sets(cart(sensors | {key: 6.0}))
-    assert augmented(cart(sensors | {key: 0.5})).observer.error_bound.max() < 5
+    assert observed(cart(sensors | {key: 0.5})).observer.error_bound.max() < 5

@@ -13,16 +13,16 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 from scipy.optimize import linprog
 
-from ..core.augmentation import augmented, with_gains
-from ..errors import SafeHorizonError
-from ..geometry.polyhedra import split_bounds
-from ..model.system import System, edges_of
-from ..model.tube.gains import TubeGains
-from ..model.tube.joint_system import UncertainPlant
-from ..model.tube.tube import Tube
-from ..values import Array
-from .invariant import InvariantSets, law_of, region_of
-from .kinds import KINDS
+from ...certificate.plant import ProvedPlant
+from ...certificate.tube.joint_system import UncertainPlant, uncertain_plant
+from ...certificate.tube.tube import Tube
+from ...errors import SafeHorizonError
+from ...geometry.polyhedra import split_bounds
+from ...model.system import edges_of
+from ...sets.gains import TubeGains
+from ...sets.invariant import InvariantSets, law_of, plant_of, region_of
+from ...sets.kinds import KINDS
+from ...values import Array
 
 # The regulators that are compared weigh each scaled state by 1. These are their weights on each quantity
 # whose limits move, and on each input.
@@ -47,7 +47,7 @@ class _Copy(NamedTuple):
     """The largest copy under some gains: a, t, and each edge's v. Less `loss` is better."""
 
     loss: float
-    system: System
+    plant: ProvedPlant
     scale: float
     shift: Array
     input_shifts: Array
@@ -55,11 +55,11 @@ class _Copy(NamedTuple):
 
 def for_moving_limits(sets: InvariantSets, names: Sequence[str]) -> InvariantSets:
     """Return nominal sets whose tube is thin along the named quantities, or else the sets as they are."""
-    own = augmented(sets.system)
+    own = plant_of(sets)
     # Nominal sets under sensors have a feedback that was tuned together with the observer.
-    if not (names and sets.lasting) or (own.tube and own.observer):
+    if not sets.lasting or (own.tube and own.observer):
         return sets
-    plant = own.uncertain_plant(own.sensed_plant(feeds_forward=True))
+    plant = uncertain_plant(own, own.sensed_plant(feeds_forward=True))
     # Without sensors, vertex models are better served by the tube that grows with the plan.
     if plant is None or (plant.sensed is None and any(len(e.models) > 1 for e in plant.distinct_edges)):
         return sets
@@ -69,10 +69,10 @@ def for_moving_limits(sets: InvariantSets, names: Sequence[str]) -> InvariantSet
         _width_loss(own.tube, moving) - _THINNESS_WEIGHT * np.log(_CLEARLY_THINNER) if own.tube else np.inf
     )
     for gains in _regulators(plant, moving):
-        system = with_gains(sets.system, own.observer.choices if own.observer else None, gains)
+        other = ProvedPlant(own.user, own.rays, own.observer_choices, gains)
         with suppress(SafeHorizonError):
-            if (tube := augmented(system).tube) and _width_loss(tube, moving) < to_beat:
-                copies.append(_largest_copy(sets, system, moving))
+            if other.tube and _width_loss(other.tube, moving) < to_beat:
+                copies.append(_largest_copy(sets, other, moving))
     for found in sorted(filter(None, copies), key=lambda found: found.loss):
         with suppress(SafeHorizonError):
             if found.loss < to_beat and (nominal := _proved(sets, found)).lasting:
@@ -110,9 +110,9 @@ def _regulators(plant: UncertainPlant, moving: Array) -> Iterator[TubeGains]:
         yield TubeGains(K * physical, F * physical)
 
 
-def _largest_copy(sets: InvariantSets, system: System, moving: Array) -> _Copy | None:
-    """Return the largest copy within the limits that the gains of `system` leave, by a linear program."""
-    tube, nominal = augmented(system).tube, augmented(system).system
+def _largest_copy(sets: InvariantSets, other: ProvedPlant, moving: Array) -> _Copy | None:
+    """Return the largest copy within the limits that the gains of `other` leave, by a linear program."""
+    tube, nominal = other.tube, other.system
     assert tube is not None
     plant, edges = tube.plant, edges_of(nominal)
     n, m, (middle, scale, _) = plant.n, plant.m, plant.units
@@ -144,17 +144,17 @@ def _largest_copy(sets: InvariantSets, system: System, moving: Array) -> _Copy |
         return None
     a = float(answer.x[0])
     pairs = np.array([(1 - a) * middle + shifts[key] @ answer.x for key in keys])
-    return _Copy(_width_loss(tube, moving) - float(np.log(a)), system, a, pairs[0, :n], pairs[:, n:])
+    return _Copy(_width_loss(tube, moving) - float(np.log(a)), other, a, pairs[0, :n], pairs[:, n:])
 
 
 def _proved(sets: InvariantSets, found: _Copy) -> InvariantSets:
-    _, system, a, t, input_shifts = found
-    regions = {mode: region_of(sets, mode) for mode in system.modes}
+    _, plant, a, t, input_shifts = found
+    regions = {mode: region_of(sets, mode) for mode in sets.system.modes}
     kind, laws = KINDS[next(iter(regions.values())).kind], {}
-    for edge, v in zip(edges_of(augmented(system).core), input_shifts, strict=True):
+    for edge, v in zip(edges_of(plant.core), input_shifts, strict=True):
         # An input that a mode fixes has no margin for the program's rounding.
         lower, upper = split_bounds(edge.input)[:2]
         v[lower == upper] = (1 - a) * lower[lower == upper]
         laws[edge.source, edge.signal] = kind.moved_law(law_of(sets, edge), a, t, v)
     moved = {mode: kind.moved(region, a, t) for mode, region in regions.items()}
-    return InvariantSets(system, moved, laws, sets.method)
+    return InvariantSets(plant, moved, laws, sets.method)

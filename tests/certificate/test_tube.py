@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 import safehorizon as sh
-from safehorizon.core.augmentation import augmented, with_gains
+from safehorizon.certificate.plant import ProvedPlant
+from safehorizon.certificate.tube import reachable_set
+from safehorizon.certificate.tube.joint_system import uncertain_plant
+from safehorizon.certificate.tube.reachable_set import LinearErrors, ReachableSet, Zonotopes
+from safehorizon.core.augmentation import augmented
 from safehorizon.model.system import edges_of
-from safehorizon.model.tube import reachable_set
-from safehorizon.model.tube.design import design_for_nominal_sets
-from safehorizon.model.tube.gains import TubeGains
-from safehorizon.model.tube.reachable_set import LinearErrors, ReachableSet, Zonotopes
+from safehorizon.offline.gains.tube import design_for_nominal_sets
+from safehorizon.sets.gains import TubeGains
 
 
 def box(radius):
@@ -32,9 +34,9 @@ def bounds(found, row):
 def tube_of(system):
     own = augmented(system)
     design = design_for_nominal_sets(
-        own.uncertain_plant(own.sensed_plant(feeds_forward=True)), own.rows_of(())
+        uncertain_plant(own, own.sensed_plant(feeds_forward=True)), own.rows_of(())
     )
-    return augmented(with_gains(system, design.observer, design.tube))
+    return ProvedPlant(system, observer=design.observer, tube=design.tube)
 
 
 @pytest.mark.parametrize("rate", [0.0, -0.8, 0.999, 1 - 1e-5, 1 - 1e-7])
@@ -82,7 +84,7 @@ def test_the_bounds_hold_in_exact_arithmetic_however_wrong_the_powers_are(seed, 
 def test_a_deadbeat_tube_has_its_closed_form():
     """x+ = 2 x + u + w under u = -2 x is off by w, and the input by 2 w, from the first step on."""
     system = sh.System(sh.Dynamics(2, 1, disturbance=box(0.1)), sh.Mode(box(3), box(1)))
-    plant = augmented(with_gains(system, None, TubeGains(np.array([[-2.0]]), np.zeros((1, 1)))))
+    plant = ProvedPlant(system, tube=TubeGains(np.array([[-2.0]]), np.zeros((1, 1))))
     assert plant.tube.largest(np.eye(2)) == pytest.approx([0.1, 0.2], rel=1e-9)
     assert plant.system.modes["only"].input.h == pytest.approx([0.8, 0.8], rel=1e-9)
     assert (plant.system.modes["only"].state.h < 2.9).all()
@@ -164,7 +166,7 @@ def test_given_gains_may_not_use_an_input_that_a_mode_fixes(key):
     failed = sh.Mode(box(3), sh.Polytope(lower=[-1, 0], upper=[1, 0]))
     system = sh.System(sh.Dynamics(1, [[1, 1]], disturbance=box(0.1)), failed)
     usable = TubeGains(np.array([[-1.0], [0.0]]), np.zeros((2, 1)))
-    assert augmented(with_gains(system, None, usable)).tube.largest(np.eye(3))[0] == pytest.approx(0.1)
+    assert ProvedPlant(system, tube=usable).tube.largest(np.eye(3))[0] == pytest.approx(0.1)
     gains = usable._replace(**{key: np.array([[0.0], [-1.0]])})
     with pytest.raises(sh.InputError, match=f"tube.{key}: uses the input u2, which a mode fixes"):
-        augmented(with_gains(system, None, gains)).tube.largest(np.eye(3))
+        ProvedPlant(system, tube=gains).tube.largest(np.eye(3))

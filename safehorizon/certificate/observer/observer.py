@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.sensed_plant import SensedPlant
 from ...errors import InputError, located
 from ...geometry.polytope import Polytope
+from ...model.system import Edge
+from ...sets.gains import ObserverChoices
 from ...values import Array
-from ..system import Edge
-from .choices import ObserverChoices
-from .gain import excess_norm, innovation_bound, proved_design
-from .sensed_plant import SensedPlant
+from .design import excess_norm, innovation_bound, proved_design
 
 
 class Recovery(NamedTuple):

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from ...certificate.tube.joint_system import UncertainPlant
+from ...core.mismatch import Mismatch
 from ...geometry.equilibria import central_equilibrium
+from ...model.system import Edge, edges_of
 from ...values import Array
-from ..system import Edge, edges_of
-from ..uncertainty.mismatch import Mismatch
-from .joint_system import UncertainPlant
 
 # In scales, the least width or margin that counts, which keeps the logarithms finite.
 THINNEST = 1e-6

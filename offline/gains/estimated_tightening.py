@@ -1,4 +1,4 @@
-"""A quick estimate of the largest tightening, by which gains are ranked. `tube.py` proves the true one.
+"""A quick estimate of the largest tightening, by which gains are ranked. `Tube` proves the true one.
 
 It evaluates t_k of docs/theory/tube.md at k = 0, 1, 2, 4, 8, ..., and samples a long impulse response.
 """
@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...certificate.tube.joint_system import ScaledGains, UncertainPlant
+from ...certificate.tube.reachable_set import Zonotopes, row_sum
 from ...values import Array
-from .joint_system import ScaledGains, UncertainPlant
-from .reachable_set import Zonotopes, row_sum
 
 # An impulse response is sampled at this many steps at most, so that a slow plant takes no longer.
 _RESPONSE_SAMPLES = 256

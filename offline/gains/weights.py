@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from ...certificate.tube.joint_system import ScaledGains, UncertainPlant
+from ...certificate.tube.reachable_set import Zonotopes
 from ...values import Array
-from ..observer.gain import LEAST_NOISE_VARIANCE, kalman_gain, row_lengths
-from .joint_system import ScaledGains, UncertainPlant
-from .reachable_set import Zonotopes
+from .kalman import LEAST_NOISE_VARIANCE, kalman_gain, row_lengths
 
 # The tuning starts from the best of these logarithms of a weight on all inputs,
 _START_INPUT_WEIGHTS = (-6.0, -3.0, 0.0, 3.0, 6.0, 9.0, 12.0)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.tightening import tightened
 from ...errors import InputError, located
+from ...model.dynamics import Dynamics
+from ...model.system import System, edges_of, rebuilt
+from ...sets.gains import TubeGains
 from ...values import Array
-from ..dynamics import Dynamics
 from ..observer.observer import Observer
-from ..system import System, edges_of, rebuilt
-from ..uncertainty.tightening import tightened
-from .gains import TubeGains
 from .joint_system import ScaledGains, UncertainPlant
 from .reachable_set import LinearErrors, ReachableSet, row_sum
 

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...certificate.observer.design import proved_design
+from ...certificate.tube.joint_system import ScaledGains, UncertainPlant
 from ...errors import NoSetsError
 from ...geometry.polytope import combination_text
+from ...sets.gains import ObserverChoices, TubeGains
 from ...values import Array
-from ..observer.choices import ObserverChoices
-from ..observer.design import choices_of
-from ..observer.gain import proved_design
-from .gains import TubeGains
-from .joint_system import ScaledGains, UncertainPlant
-from .search import tuned_gains
+from .observer import choices_of
+from .tuning import tuned_gains
 
 
 class NominalDesign(NamedTuple):

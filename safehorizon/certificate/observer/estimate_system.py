@@ -3,22 +3,18 @@
 Robust sets under sensors are invariant for it, and a step judges its measurements by it.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...core.tightening import lack_of_interior, tightened
 from ...geometry.polytope import Polytope
+from ...model.dynamics import Dynamics, disturbance_box
+from ...model.explicit import explicit
+from ...model.system import Edge, Mode, System, rebuilt
+from ...model.uncertainty.enclosure import nearest_convex_combination
 from ...values import Array
-from ..dynamics import Dynamics, disturbance_box
-from ..explicit import explicit
-from ..system import Edge, Mode, System, rebuilt
-from ..uncertainty.enclosure import nearest_convex_combination
-from ..uncertainty.tightening import lack_of_interior, tightened
-from .design import default_choices
 from .observer import Observer
-from .sensed_plant import SensedPlant
 
 # A vertex model that the others miss by less than this share of the innovation's box goes into that box.
 _NEGLIGIBLE_MODEL_SHARE = 0.01
@@ -31,39 +27,8 @@ def estimate_dynamics(observer: Observer) -> System:
     return rebuilt(system, dict(system.dynamics) | {q: _dynamics(observer, e) for q, e in samples.items()})
 
 
-def estimate_modes(observer: Observer, *, stored: bool) -> Mapping[str, Mode]:
-    """Return limits on the estimate that keep the true state within its own, or say why there are none."""
-    modes, lack = _tightened(observer)
-    if not lack:
-        return modes
-    if stored:
-        raise InputError("observer", f"leaves no margin: {lack}")
-
-    def suffices(**exact: Any) -> bool:
-        better = SensedPlant(observer.plant.system, observer.C, sensors._replace(**exact))
-        return not _tightened(Observer(better, default_choices(better)))[1]
-
-    sensors = observer.plant.sensors
-    no_noise, no_error = 0 * sensors.noise, 0 * sensors.start_error
-    if sensors.start_error.any() and suffices(start_error=no_error):
-        raise InputError(
-            "sensors.start_error",
-            f"leaves no margin: {lack}; lower it, if the first estimate is known to be that good",
-        )
-    if sensors.noise.any() and suffices(noise=no_noise, start_error=no_error):
-        also = "" if suffices(noise=no_noise) else ", and start_error too"
-        raise InputError(
-            "sensors.noise",
-            f"leaves no margin: {lack}; lower it{also}, if the real sensors are known to be that good",
-        )
-    raise InputError(
-        "sensors.measured",
-        f"leaves no margin, whatever sensors.noise is: {lack}; measure more, "
-        "or declare less uncertainty if the real plant is known to stay within the smaller bounds",
-    )
-
-
-def _tightened(observer: Observer) -> tuple[dict[str, Mode], str]:
+def estimate_modes(observer: Observer) -> tuple[dict[str, Mode], str]:
+    """Return limits on the estimate that keep the true state within its own, and why none are left, if so."""
     system = observer.plant.system
     given = {name: observer.mismatch.imposed_on(mode) for name, mode in system.modes.items()}
     modes = tightened(given, observer.support, len(system.inputs))

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 from scipy.optimize import minimize
 
+from ...certificate.tube.joint_system import ScaledGains, UncertainPlant
+from ...core.mismatch import Mismatch
 from ...values import Array
-from ..observer.gain import SLOWNESS_WEIGHT
-from ..uncertainty.mismatch import Mismatch
 from .estimated_tightening import estimated_tightening
-from .joint_system import ScaledGains, UncertainPlant
 from .margins import THINNEST, limits_over_margins
+from .observer import SLOWNESS_WEIGHT
 from .weights import WeightedGains
 
 # Narrower limits make a smaller tube, which lets them be narrower again. This many rounds get most of that.

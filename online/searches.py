@@ -1,0 +1,31 @@
+"""The only searches that building a controller may start: for gains that no sets have brought.
+
+They are imported late, so that any other controller loads nothing of the offline stage.
+"""
+
+from functools import lru_cache
+
+from ..certificate.plant import ProvedPlant
+from ..core.augmentation import augmented
+from ..model.options import ControllerOptions
+from ..model.system import System
+from ..sets.invariant import InvariantSets
+
+
+@lru_cache(maxsize=4)
+def classical_plant(system: System) -> ProvedPlant:
+    """Return the plant of classical MPC. A study builds many controllers, which share its observer."""
+    if system.sensors is None:
+        return ProvedPlant(system)
+    from ..offline.gains.observer import observed_plant
+
+    return observed_plant(augmented(system))
+
+
+def sets_that_follow_limits(sets: InvariantSets, options: ControllerOptions) -> InvariantSets:
+    """Return sets that can shrink to meet the limits that move, if the given ones cannot."""
+    if not (options.slides and (moving := options.limited_on_the_move(sets.system))):
+        return sets
+    from ..offline.gains.shrinking import for_moving_limits
+
+    return for_moving_limits(sets, moving)
