@@ -112,10 +112,11 @@ def run(options, name, script, backend):
         plant.state *= 1 - 1e-3 * ("nudge" in faults)
 
 
+@pytest.mark.parametrize("backend", ["native", "clarabel"])
 @pytest.mark.parametrize(("options", "name"), RECORD)
-def test_each_step_has_the_recorded_status(options, name):
+def test_each_step_has_the_recorded_status(options, name, backend):
     script, cells = zip(*RECORD[options, name], strict=True)
-    for k, (way, result) in enumerate(run(options, name, script, "native")):
+    for k, (way, result) in enumerate(run(options, name, script, backend)):
         assert cell_of(result) in (cells[k].replace("F", "P"), cells[k].replace("F", "L")), (
             f"step {k}: {script[k]}"
         )

@@ -1,74 +1,15 @@
-"""The controller solves the problem that the docs state, on every back end."""
+"""Every back end finds the optimum, also in long runs and at awkward scales."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
 import safehorizon as sh
+from online.oracle.oracle import Oracle
 from safehorizon.offline import compute_sets
 from safehorizon.online import Controller, SafetyFilter
 from safehorizon.sim import simulate
 
 BACKENDS = ["native", "clarabel", "ecos", "cvxpy"]
-COST = {
-    "state_weight": np.array([[3.0, 0.0, 0.0], [0.0, 1.0, 0.5], [0.0, 0.5, 1.0]]),
-    "terminal_weight": 4.0,
-    "state_linear": [0.0, -0.4, 0.1],
-    "input_weight": 0.3,
-    "input_linear": 0.2,
-    "input_reference": 1.0,
-}
-
-
-def plain_problem(system, sets, state, mode, signals, horizon, terminal_step):
-    """The constraints in physical units, sharing no code with the controller."""
-    x, u = cp.Variable((horizon + 1, 3)), cp.Variable((horizon, 1))
-    drive, constraints = system.dynamics["drive"], [x[0] == state]
-    for k in range(horizon):
-        mode = system.next_mode(mode, signals[k] if k < len(signals) else "d")
-        safe = system.modes[mode].state
-        constraints += [
-            x[k + 1] == drive.A @ x[k] + drive.B @ u[k],
-            cp.abs(u[k]) <= 4,
-            safe.H @ x[k + 1] <= safe.h,
-        ]
-        if k + 1 in terminal_step:
-            constraints.append(cp.norm(sets[mode].factor @ (x[k + 1] - sets[mode].center)) <= 1)
-    return x, u, constraints
-
-
-@pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize(
-    ("membership", "terminal_step"), [("terminal", [3]), ("every", range(1, 7)), (None, [])]
-)
-def test_plans_match_a_plain_formulation(solved, backend, membership, terminal_step):
-    problem, sets = solved()
-    options = {
-        "horizon": 6,
-        "preview": 3,
-        "backend": backend,
-        "cost": COST,
-        "membership": membership or "every",
-        "sliding": False,
-    }
-    controller = Controller(problem, sets if membership else None, **options)
-    ramp = np.outer(np.arange(6), [0, 2, 2]) + np.array([0, 12, 12])
-    for mode, signals, reference in (("d0", "ddd", [0, 30, 30]), ("b0", "dad", ramp), ("b0", "dad", None)):
-        x, u, constraints = plain_problem(
-            problem.system, sets, [0.1, 14, 14], mode, signals, 6, terminal_step
-        )
-        away = x[1:] - np.broadcast_to(0 if reference is None else reference, (6, 3))
-        cost = sum(cp.quad_form(away[k], COST["state_weight"]) for k in range(5)) + 4 * cp.sum_squares(
-            away[5]
-        )
-        cost += cp.sum(x[1:] @ np.array(COST["state_linear"])) + 0.3 * cp.sum_squares(u - 1) + 0.2 * cp.sum(u)
-        optimum = cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
-
-        result = controller.step([0.1, 14, 14], mode, list(signals), reference=reference)
-        assert (result.status, result.guaranteed) == ("solved", membership is not None)
-        x.value, u.value = result.states, result.inputs
-        assert cost.value == pytest.approx(optimum, rel=1e-5)
-        assert max(np.max(constraint.violation()) for constraint in constraints) < 1e-10
 
 
 @pytest.mark.parametrize(
@@ -141,8 +82,8 @@ def test_the_filter_returns_the_nearest_safe_input(solved, backend):
     problem, sets = solved()
     guard = SafetyFilter(problem, sets, horizon=3, backend=backend, sliding=False)
     state, signals = [0.0, 16.5, 16.5], ["d", "a", "d"]
-    _, u, constraints = plain_problem(problem.system, sets, state, "d0", signals, 3, [3])
-    greatest = cp.Problem(cp.Maximize(u[0, 0]), constraints).solve(cp.CLARABEL)
+    oracle = Oracle(problem.system, sets, horizon=3, sliding=False)
+    greatest = oracle.optimum(state, [[0.0]], "d0", signals, wanted=[5.0]).inputs[0, 0]
     assert -4 < greatest < 4
     for wanted in (4.0, 100.0):
         assert guard.step(state, "d0", signals, [wanted]).input[0] == pytest.approx(greatest, abs=1e-3)

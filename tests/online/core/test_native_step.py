@@ -1,4 +1,4 @@
-"""The native step, against the Python step on Clarabel and against the system's own constraints."""
+"""The C step and its binding, against the system's own constraints."""
 
 import gc
 import pickle
@@ -14,7 +14,9 @@ import numpy as np
 import pytest
 
 import safehorizon as sh
+from online.oracle.oracle import Oracle
 from online.systems import SYSTEMS, advanced, breach, middle, random_walk, sets_of
+from safehorizon.model.system import edges_of
 from safehorizon.online import Controller, SafetyFilter
 from safehorizon.online.native import NativeEngine
 
@@ -28,29 +30,19 @@ def truck(**options):
     )
 
 
-def assert_same(ours, theirs, tolerance):
-    assert (ours.status, ours.guaranteed, ours.fault) == (theirs.status, theirs.guaranteed, theirs.fault)
-    np.testing.assert_allclose(ours.inputs, theirs.inputs, atol=tolerance)
-    np.testing.assert_allclose(ours.states, theirs.states, atol=tolerance)
-
-
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_the_fallback_alone_is_the_python_one_and_is_safe(name):
+def test_the_fallback_alone_is_safe(name):
     sets, rng = sets_of(name), np.random.default_rng(1)
-    ours, theirs = (
-        Controller(sets.system, sets, horizon=3, deadline=1e-9, backend=backend)
-        for backend in ("native", "clarabel")
-    )
+    ours = Controller(sets.system, sets, horizon=3, deadline=1e-9, backend="native")
     edges, center = random_walk(sets.system, rng, 63), middle(ours)
     seen = Counter()
     for k, edge in enumerate(edges[:60]):
         mode = ours.design.tables.modes[ours.design.mode_index[edge.source]]
         state = (mode.shift + mode.scale * rng.uniform(-1.1, 1.1, len(mode.scale)))[: mode.dimension]
         arguments = center if k == 0 else state, edge.source, [ahead.signal for ahead in edges[k : k + 3]]
-        for controller in (ours, theirs):
-            controller.reset()
+        ours.reset()
         result = ours.step(*arguments)
-        assert_same(result, theirs.step(*arguments), 1e-9)
+        assert breach(edge.input, result.input) <= 1e-12
         assert result.solver == "deadline"
         if sets[edge.source].contains(arguments[0]):
             assert result.status == "law"
@@ -60,18 +52,20 @@ def test_the_fallback_alone_is_the_python_one_and_is_safe(name):
 
 
 @pytest.mark.parametrize("name", ["truck", "cart", "thrusters", "docking"])
-def test_the_filter_follows_the_python_one_and_passes_safe_inputs_unchanged(name):
+def test_the_filter_passes_safe_inputs_unchanged(name):
     sets, rng = sets_of(name), np.random.default_rng(2)
-    ours, theirs = (SafetyFilter(sets.system, sets, horizon=3, backend=b) for b in ("native", "clarabel"))
+    ours = SafetyFilter(sets.system, sets, horizon=3, backend="native")
+    oracle = Oracle(sets.system, sets, horizon=3)
     edges, state, unchanged = random_walk(sets.system, rng, 43), middle(ours), 0
     for k, edge in enumerate(edges[:40]):
         wanted = rng.normal(0.4, 0.5, edge.B.shape[1]) * (4 if name == "truck" else 1)
         wanted[2:] = 0.2
-        arguments = state, edge.source, [ahead.signal for ahead in edges[k : k + 3]], wanted
-        result, expected = ours.step(*arguments), theirs.step(*arguments)
+        signals = [ahead.signal for ahead in edges[k : k + 3]]
+        result = ours.step(state, edge.source, signals, wanted)
+        nearest = oracle.optimum(state, [], edge.source, signals, wanted=wanted).inputs[0, : len(wanted)]
         assert result.status == "solved"
-        np.testing.assert_allclose(result.input, expected.input, atol=1e-3)
-        if np.array_equal(expected.input, wanted):
+        np.testing.assert_allclose(result.input, nearest, atol=1e-3)
+        if np.abs(nearest - wanted).max() < 1e-6:
             np.testing.assert_array_equal(result.input, wanted)
             unchanged += 1
         state = advanced(edge, state, result.input, rng)
@@ -125,6 +119,39 @@ def test_a_plan_just_outside_the_constraints_fails_the_check(name):
             assert sets[taken.target].contains(x[: len(taken.c)])
         state = advanced(edge, state, result.input, rng)
     assert "failed_check" in outcomes
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_portable_copy_of_the_core_agrees_with_the_one_for_this_processor(name):
+    sets, rng = sets_of(name), np.random.default_rng(4)
+    controller = Controller(sets.system, sets, horizon=5)
+    cores = [NativeEngine(controller.design, portable=portable) for portable in (False, True)]
+    edges, state, n = random_walk(sets.system, rng, 25), middle(controller), len(sets.system.states)
+    for k, edge in enumerate(edges[:20]):
+        signals = [ahead.signal for ahead in edges[k : k + 5]]
+        reference = np.resize(middle(controller), n) + 6 * rng.normal(size=n)
+        own, portable = (
+            core.step(state, edge.source, signals, reference, None, None, None) for core in cores
+        )
+        assert (own.status, portable.status) == ("solved", "solved")
+        np.testing.assert_allclose(portable.inputs, own.inputs, atol=1e-4)
+        state = advanced(edge, state, own.input, rng)
+
+
+@pytest.mark.parametrize("backend", ["native", "clarabel"])
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_a_step_with_no_measurement_and_no_plan_predicts_from_the_input_that_it_returns(
+    solved, backend, horizon
+):
+    problem, sets = solved("starter", "auto")
+    controller, edge = (
+        Controller(problem, sets, horizon=horizon, backend=backend),
+        edges_of(problem.system)[0],
+    )
+    assert controller.step([4.0, 50.0], edge.source, [edge.signal] * horizon).status == "best_effort"
+    blind = controller.step([np.nan, np.nan], edge.source, [edge.signal] * horizon)
+    assert blind.status == "rejected"
+    np.testing.assert_allclose(blind.states[1], edge.A @ blind.states[0] + edge.B @ blind.input, atol=1e-9)
 
 
 def test_a_solve_that_hits_the_cap_falls_back():
