@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := build/lowest
-BUILD_INPUTS := pyproject.toml $(wildcard setup.py online/core/*.[ch] online/core/*/*.[ch])
+BUILD_INPUTS := pyproject.toml $(wildcard build_backend.py setup.py online/core/*.[ch] online/core/*/*.[ch])
 C_FILES := $(shell find benchmarks online tests -name '*.[ch]' -not -path 'tests/fixtures/*')
 
 .PHONY: demo docs pictures test test-lowest test-slow test-targets lint types tables clean

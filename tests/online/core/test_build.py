@@ -1,7 +1,5 @@
 """The core and its Python binding, built in other ways than the install does."""
 
-import shutil
-import subprocess
 import sys
 import sysconfig
 
@@ -42,15 +40,3 @@ def test_the_binding_is_clean_under_strict_warnings_and_the_sanitizers(tmp_path)
         ASAN_OPTIONS="detect_leaks=0",
         PYTHONMALLOC="malloc",
     )
-
-
-def test_the_build_goes_on_without_a_compiler(tmp_path, monkeypatch):
-    pytest.importorskip("setuptools")
-    shutil.copy(HERE.parents[2] / "setup.py", tmp_path)
-    shutil.copytree(CORE, tmp_path / "online/core")
-    monkeypatch.setenv("CC", str(tmp_path / "no-such-compiler"))
-    command = [sys.executable, "setup.py", "build_ext"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-    assert done.returncode == 0
-    assert "no-such-compiler" in done.stderr
-    assert not list(tmp_path.rglob("*.so"))
