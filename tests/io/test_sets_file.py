@@ -138,6 +138,15 @@ def test_version_2_files_open_whole(kind, tmp_path):
     assert_same_but_for_the_version(tmp_path / "again.json", path)
 
 
+def test_version_4_files_open_whole(tmp_path):
+    """This file never changes. Braking at 3 m/s^2 from 18 m/s takes 54 m, and the least gap is 4 m."""
+    sets = sh.load_sets(path := FIXTURES / "v4-rays.json")
+    assert (sets.certificate, sets.rays.tolist()) == ("exact", [[1, 0]])
+    assert [sets.contains("only", [gap, 18]) for gap in (57.9, 61, 1e9)] == [False, True, True]
+    sets.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == path.read_text()
+
+
 def test_a_version_1_file_is_saved_in_the_current_version(tmp_path):
     path = FIXTURES / "v1-ellipsoids.json"
     sh.load_sets(path).save(tmp_path / "again.json")

@@ -38,6 +38,12 @@ def saved(tmp_path):
     return sets, tmp_path / "sets.json"
 
 
+def test_sets_under_sensors_are_refused_without_an_observer():
+    law = VertexLaw([[-1], [1]], [[0.5], [-0.5]])
+    with pytest.raises(sh.InputError, match="observer: is missing"):
+        sh.InvariantSets(tank(), {"only": box(np.ones(1))}, {("only", "step"): law}, "by hand")
+
+
 def test_the_observer_outlives_a_change_of_the_search(saved, monkeypatch):
     sets, path = saved
     monkeypatch.setattr("safehorizon.offline.gains.kalman._NOISE_WEIGHTS", (1e-6,))

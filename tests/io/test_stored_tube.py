@@ -30,6 +30,21 @@ def test_version_3_files_open_whole(kind, tmp_path):
     assert new == old | {"version": 4, "checksum": new["checksum"]}
 
 
+@pytest.mark.parametrize("name", ["v1-ellipsoids", "v1-polytopes", "v3-robust"])
+def test_saved_robust_sets_keep_a_moving_limit_that_they_cannot_shrink_to(name):
+    problem = sh.load_problem(FIXTURES / "v1-problem.toml")
+    sets, roll = sh.load_sets(FIXTURES / f"{name}.json", problem), problem.system.dynamics["roll"]
+    controller, x, speeds = Controller(problem, sets, moving_limits=["speed"]), np.zeros(2), []
+    for k in range(60):
+        result = controller.step(x, "fast", ["stay"] * 2, lower={"speed": -0.2}, upper={"speed": 0.2})
+        assert (result.guaranteed, result.limits_kept) == (True, True)
+        x = roll.A @ x + roll.B @ result.input + roll.c + roll.G @ [-0.05 if k % 7 == 0 else 0.1]
+        speeds.append(x[1])
+    # The reference is far ahead, so the limit binds.
+    assert 0.19 < max(speeds) <= 0.2
+    assert sets.robust
+
+
 def test_a_controller_on_loaded_sets_is_the_one_on_computed_sets(tmp_path):
     problem = sh.load_problem(FIXTURES / "v3-problem.toml")
     (sets := compute_sets(problem)).save(tmp_path / "sets.json")
