@@ -1,6 +1,6 @@
-"""What the releases made public still works: names, arguments, flags, keys, sets files and the C header.
+"""What the docs show still works: names, arguments, flags, keys, sets files and the C header.
 
-The fixtures were written by, or checked against, the release that they are named for. They never change.
+A fixture that is named for a release was written by it, or checked against it, and never changes.
 """
 
 import inspect
@@ -17,14 +17,10 @@ from safehorizon.online import Controller, SafetyFilter, export_c
 from safehorizon.sim import simulate
 
 FIXTURES = Path(__file__).parent / "fixtures"
-LINES = [
-    line
-    for release in ("v1", "v2")
-    for line in (FIXTURES / f"{release}-surface.txt").read_text().splitlines()
-]
+LINES = (FIXTURES / "documented-names.txt").read_text().splitlines()
 NAMES = [line.partition("(")[0] for line in LINES if line.startswith("safehorizon.")]
 CALLS = [line[:-1].split("(") for line in LINES if line.endswith(")")]
-COMMANDS = [line.split()[1:] for line in dict.fromkeys(LINES) if line.startswith("safehorizon ")]
+COMMANDS = [line.split()[1:] for line in LINES if line.startswith("safehorizon ")]
 SAVED = ["disturbance-sensors", "models-sensors", "switching-sensors", "delay-rate-outputs"]
 
 

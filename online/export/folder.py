@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -27,13 +27,7 @@ def write_folder(directory: Path, files: Mapping[str, str]) -> None:
                 (staging / name).parent.mkdir(parents=True, exist_ok=True)
                 (staging / name).write_bytes(f"{mark}\n{text}".encode())
             folder.parent.mkdir(parents=True, exist_ok=True)
-            stale = [
-                path for path in _earlier_core(folder) if path.relative_to(folder).as_posix() not in files
-            ]
-            _move_in(staging, folder, stale)
-            for emptied in {path.parent for path in stale}:
-                with suppress(OSError):
-                    emptied.rmdir()
+            _move_in(staging, folder)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 
@@ -49,11 +43,6 @@ def _check_replaceable(path: Path) -> None:
         raise InputError("", "is not from an export and would be overwritten; choose another folder", path)
 
 
-def _earlier_core(folder: Path) -> list[Path]:
-    """Another version's core may have other files, which a build of all sources would trip over."""
-    return [path for path in sorted(folder.glob("core/*/*.[ch]")) if path.is_file() and _is_exported(path)]
-
-
 def _moves(source: Path, target: Path) -> Iterator[tuple[Path, Path]]:
     """Move whole folders where the target has none yet."""
     if target.is_dir():
@@ -63,7 +52,7 @@ def _moves(source: Path, target: Path) -> Iterator[tuple[Path, Path]]:
         yield source, target
 
 
-def _move_in(staging: Path, folder: Path, stale: Sequence[Path]) -> None:
+def _move_in(staging: Path, folder: Path) -> None:
     """On any failure, undo the moves: new data under an old header would build, and be wrong."""
     done: list[tuple[Path, Path]] = []
     try:
@@ -72,9 +61,6 @@ def _move_in(staging: Path, folder: Path, stale: Sequence[Path]) -> None:
             for move in (*aside, (source, target)):
                 os.replace(*move)
                 done.append(move)
-        for number, path in enumerate(stale):
-            os.replace(path, staging / f"{number}.stale")
-            done.append((path, staging / f"{number}.stale"))
     except BaseException:
         for source, target in reversed(done):
             with suppress(OSError):

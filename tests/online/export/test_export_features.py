@@ -2,7 +2,6 @@
 
 import csv
 import io
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,6 @@ from safehorizon.online import Controller, SafetyFilter, export_c
 
 HERE = Path(__file__).parent
 RELEASED = HERE.parents[1] / "fixtures" / "v1-example.c"
-MARK = "/* Written by safehorizon export; exporting again replaces this file. */\n"
 
 
 @pytest.fixture(autouse=True)
@@ -89,19 +87,3 @@ def test_programs_for_version_1_build_and_run_unchanged(language, tmp_path):
     rows = list(csv.DictReader(io.StringIO(printed["v1-example"])))
     assert [row["status"] for row in rows] == ["solved"] * 90
     assert float(rows[-1]["v0"]) <= 15.6 < max(float(row["v0"]) for row in rows)
-
-
-def test_exporting_over_version_1_leaves_none_of_its_core(tmp_path):
-    controller = Controller(sh.example_problem("truck"))
-    for name in ("core/src/core.c", "core/src/pack.h", "core/include/safehorizon.h", "controller.c"):
-        (tmp_path / "old" / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / "old" / name).write_text(MARK)
-    shutil.copytree(tmp_path / "old", tmp_path / "mixed")
-    (tmp_path / "mixed/core/src/mine.c").write_text("mine")
-    found = {}
-    for folder in ("old", "mixed", "new"):
-        export_c(controller, tmp_path / folder)
-        found[folder] = {
-            path.relative_to(tmp_path / folder).as_posix() for path in (tmp_path / folder).rglob("*")
-        }
-    assert found["old"] == found["new"] == found["mixed"] - {"core/src", "core/src/mine.c"} != found["mixed"]
