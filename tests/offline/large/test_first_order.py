@@ -42,14 +42,17 @@ def test_lbfgs_finds_the_minimum_of_a_barrier_and_never_leaves_its_domain():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_semi_axes_are_within_half_a_percent_of_the_programs(first_order, kind):
-    system = plant(kind, 8)
-    assert first_order(system).mean_size > compute_sets(system).mean_size + 8 * np.log(0.995)
+    system, robust = plant(kind, 8), {"disturbance_factor": 1} if kind == "disturbed" else {}
+    assert first_order(system, **robust).mean_size > compute_sets(system, **robust).mean_size + 8 * np.log(
+        0.995
+    )
 
 
 def test_units_and_origin_do_not_matter(first_order):
     system = plant("disturbed", 6)
     other, log_scale = systems.in_other_units(system, np.random.default_rng(0))
-    assert first_order(other).mean_size - log_scale == pytest.approx(first_order(system).mean_size, abs=5e-3)
+    sizes = [first_order(own, disturbance_factor=1).mean_size for own in (system, other)]
+    assert sizes[1] - log_scale == pytest.approx(sizes[0], abs=5e-3)
 
 
 def test_a_plant_without_inputs_fills_its_box():
