@@ -7,7 +7,7 @@ from setuptools import Command, Distribution, Extension, build_meta
 from setuptools.build_meta import *  # noqa: F403
 from setuptools.errors import BaseError, CCompilerError
 
-# It unpacks to 400 MB, so it is no plain requirement. Before 1.0, any minor release may change its flags.
+# It unpacks to 410 MB, so it is no plain requirement. Before 1.0, any minor release may change its flags.
 ZIG = "ziglang~=0.17.1"
 _PROBE = "#include <math.h>\nvoid *PyInit_probe(void) { return 0; }\n"
 
