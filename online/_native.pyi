@@ -9,11 +9,15 @@ from .result import StepResult
 FINGERPRINT: int
 
 class Core:
-    """One controller in C, for the tables at `address`. `portable` forgoes the copy for this processor."""
+    """One controller in C, for the tables at `address` and the `lengths` of its workspace, as C ints.
+
+    `portable` forgoes the copy for this processor.
+    """
 
     def __init__(
         self,
         address: int,
+        lengths: bytes,
         owners: object,
         mode_index: dict[str, int],
         signal_index: dict[str, int],

@@ -15,7 +15,7 @@ from .design import Design
 from .result import Outcome, Status, StepResult
 from .tables.header import fingerprint
 from .tables.layout import Layout
-from .tables.workspace import checked_workspace_bytes
+from .tables.workspace import checked_workspace_bytes, workspace_lengths
 
 # A solve takes 1 to 50 iterations. An unstable plant on the edge of what it can recover from needs over 100.
 MAX_ITERATIONS = 200
@@ -58,6 +58,7 @@ class NativeEngine:
         address, owners = Layout(design.tables).in_memory()
         return Core(
             address=address,
+            lengths=np.array(workspace_lengths(design.tables.sizes), np.intc).tobytes(),
             owners=owners,
             mode_index=design.mode_index,
             signal_index=design.signal_index,

@@ -3,10 +3,12 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from string import Template
 
 from ..tables.layout import Offset, Record, Span, c_name
-from ..tables.workspace import CORE
+
+CORE = Path(__file__).parents[1] / "core"
 
 _WIDTH = 110
 _LONGEST_IDENTIFIER = 40

@@ -15,7 +15,7 @@ from ..controller import Controller, SafetyFilter
 from ..design import Design
 from ..native import MAX_ITERATIONS
 from ..result import Outcome, Status
-from ..tables.workspace import CORE, SINGLE_32_BIT, SINGLE_64_BIT, checked_workspace_bytes, is_dual_only
+from ..tables import workspace
 from . import syntax as c
 from .constants import tables_text
 from .example import example_scenario, example_text
@@ -120,8 +120,8 @@ def export_files(
         "budget/start.c": "start.c.in",
     }
     files = {file: c.filled(template, text) for file, template in templates.items()}
-    sources = (path for path in sorted(CORE.rglob("*.[ch]")) if path.parent.name != "python")
-    files |= {f"core/{path.relative_to(CORE).as_posix()}": path.read_text("ascii") for path in sources}
+    sources = (path for path in sorted(c.CORE.rglob("*.[ch]")) if path.parent.name != "python")
+    files |= {f"core/{path.relative_to(c.CORE).as_posix()}": path.read_text("ascii") for path in sources}
     files["core/include/tables.h"] = str(text["declarations"])
     files = {file: in_precision(source, precision) for file, source in files.items()}
     return name, files | {"Makefile": c.filled("Makefile.in", text)}
@@ -183,10 +183,10 @@ def _substitutions(
         "cones": sizes.cones,
         "filters": int(design.filtering),
         **PROCESSORS[precision]._asdict(),
-        "dual_only": int(is_dual_only(sizes, single=single)),
+        "dual_only": int(workspace.is_dual_only(sizes, single=single)),
         "rounding": _rounding_comment(rounded, constants["quantity"]),
         "precision_macro": "#define SH_SINGLE\n" if single else "",
-        "workspace_length": _workspace_length(sizes, precision),
+        **_workspace_text(sizes, single=single),
     }
 
 
@@ -219,10 +219,11 @@ def _rounding_comment(single: SingleTables, constants: dict[str, str]) -> str:
     return "\n/* " + "\n * ".join(lines) + "\n */\n" if single.least_set else ""
 
 
-def _workspace_length(sizes: Sizes, precision: Precision) -> str:
-    if precision == "double":
-        return str(checked_workspace_bytes(sizes) // 8)
-    wide, narrow = (
-        checked_workspace_bytes(sizes, machine) // 4 for machine in (SINGLE_64_BIT, SINGLE_32_BIT)
-    )
-    return f"sizeof(void *) > 4 ? {wide} : {narrow}"
+def _workspace_text(sizes: Sizes, *, single: bool) -> dict[str, str]:
+    """Return the lengths of the workspace's arrays, and that of the whole in real numbers."""
+    machines = (workspace.SINGLE_64_BIT, workspace.SINGLE_32_BIT) if single else (workspace.DOUBLE,)
+    wholes = [workspace.checked_workspace_bytes(sizes, machine) // machine.real for machine in machines]
+    return {
+        "lengths": c.listed(map(str, workspace.workspace_lengths(sizes, machines[0]))),
+        "workspace_length": ("sizeof(void *) > 4 ? {} : {}" if single else "{}").format(*wholes),
+    }

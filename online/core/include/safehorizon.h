@@ -91,10 +91,11 @@ typedef struct {
     const double *soft_weights; /* one for each soft limit */
 } sh_cost_change;
 
-SH_API size_t sh_workspace_size(const sh_tables *tables);
+/* `lengths` has an entry for each of SH_ARRAYS. They are worked out with the tables. */
+SH_API size_t sh_workspace_size(const int *lengths);
 
 /* Return NULL if the workspace is too small. It may have any alignment, and must not move afterwards. */
-SH_API sh_controller *sh_init(const sh_tables *tables, void *workspace, size_t size);
+SH_API sh_controller *sh_init(const sh_tables *tables, const int *lengths, void *workspace, size_t size);
 
 /* Forget the last plan, and start the estimate and the remembered inputs again. NULL repeats the last start.
  * Return 0, or -1 and change nothing if a value is not finite. */

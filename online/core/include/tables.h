@@ -1,50 +1,138 @@
-/* A controller's constant data. `make tables` writes this file from schema.py, which explains it.
+/* A controller's constant data, and the arrays in its workspace. `make tables` writes this file from
+ * schema.py and tables/workspace.py, which explain it.
  * The last axis of every array is padded with zeros, as PADDED says. */
 /* clang-format off */
 #ifndef SH_TABLES_H
 #define SH_TABLES_H
 
-#define SH_TABLES_FINGERPRINT 574245950
+#define SH_TABLES_FINGERPRINT 1059038611
+#define MOST_MEMBERS 64
+#define CONE_VECTORS 7
 
-#define SH_SIZES(X) \
-    X(n) \
-    X(m) \
-    X(d) \
-    X(p) \
-    X(horizon) \
-    X(preview) \
-    X(stages) \
-    X(side) \
-    X(terminal_step) \
-    X(last_terminal_step) \
-    X(robust_terminal_step) \
-    X(states) \
-    X(inputs) \
-    X(outputs) \
-    X(changes) \
-    X(measurements) \
-    X(forecasts) \
-    X(terms) \
-    X(terminals) \
-    X(move) \
-    X(rays) \
-    X(models) \
-    X(safe_rows) \
-    X(member_rows) \
-    X(actuator_rows) \
-    X(joint_rows) \
-    X(robust_rows) \
-    X(growth_rows) \
-    X(terminal_rows) \
-    X(slide_rows) \
-    X(cones) \
-    X(directions) \
-    X(bounded) \
-    X(half_spaces) \
-    X(instants) \
-    X(set_rows) \
-    X(every) \
-    X(path_feedback)
+#define SH_STRUCT_WORDS(X) \
+    X(sh_node, 2) \
+    X(sh_block, 5) \
+    X(sh_posed_cone, 6) \
+    X(sh_cone_state, 22) \
+    X(sh_rows, 8) \
+    X(sh_controller, 184)
+
+#define SH_ARRAYS(X) \
+    X(solver.problem.nodes, sh_node) \
+    X(solver.problem.start, double) \
+    X(solver.problem.offsets, double) \
+    X(solver.problem.linear, double) \
+    X(solver.problem.sign, double) \
+    X(solver.problem.backed_off, double) \
+    X(solver.problem.relaxed, double) \
+    X(solver.problem.slack, double) \
+    X(solver.problem.blocks, sh_block) \
+    X(solver.problem.cones, sh_posed_cone) \
+    X(solver.w, double) \
+    X(solver.dw, double) \
+    X(solver.cost_gradient, double) \
+    X(solver.gradient, double) \
+    X(solver.kept, double) \
+    X(solver.diagonal, double) \
+    X(solver.gains, double) \
+    X(solver.inverse_pivots, double) \
+    X(solver.feedforward, double) \
+    X(solver.dampings, double) \
+    X(solver.roots, double) \
+    X(solver.step, double) \
+    X(solver.direction, double) \
+    X(solver.hessian, double) \
+    X(solver.product, double) \
+    X(solver.joint, double) \
+    X(solver.forked, double) \
+    X(solver.terminal, double) \
+    X(solver.scratch[0], double) \
+    X(solver.scratch[1], double) \
+    X(solver.scratch[2], double) \
+    X(solver.weight, double) \
+    X(solver.s, double) \
+    X(solver.inverse, double) \
+    X(solver.aim, double) \
+    X(solver.z, double) \
+    X(solver.dz, double) \
+    X(solver.residual, double) \
+    X(solver.last_active, double) \
+    X(solver.ds, double) \
+    X(solver.working.rows, int) \
+    X(solver.working.basis, double) \
+    X(solver.working.triangle, double) \
+    X(solver.working.lengths, double) \
+    X(solver.working.change, double) \
+    X(solver.working.unmet, double) \
+    X(solver.working.scratch, double) \
+    X(solver.one_cone.rows, double) \
+    X(solver.one_cone.projected, double) \
+    X(solver.one_cone.root, double) \
+    X(solver.one_cone.factor, double) \
+    X(solver.one_cone.scratch, double) \
+    X(solver.cones, sh_cone_state) \
+    X(solver.cone_storage, double) \
+    X(estimate.initial, double) \
+    X(estimate.state, double) \
+    X(estimate.drift, double) \
+    X(estimate.bias, double) \
+    X(estimate.lag, double) \
+    X(estimate.beyond_box, double) \
+    X(estimate.learned_load, double) \
+    X(estimate.forecast_load, double) \
+    X(estimate.stage, double) \
+    X(estimate.forecast, double) \
+    X(memory.plan, double) \
+    X(memory.forecast, double) \
+    X(memory.feedback, double) \
+    X(memory.nominal_state, double) \
+    X(memory.unplanned_shares, double) \
+    X(memory.accepted.bounds, double) \
+    X(memory.accepted.normals, double) \
+    X(memory.path, int) \
+    X(weight, double) \
+    X(reference, double) \
+    X(linear, double) \
+    X(terms[1], double) \
+    X(terms[2], double) \
+    X(terms[0], double) \
+    X(terminal, double) \
+    X(curvatures, double) \
+    X(hessians, double) \
+    X(no_curvature, double) \
+    X(aim, double) \
+    X(path, int) \
+    X(scaled_estimate, double) \
+    X(input, double) \
+    X(forecast, double) \
+    X(given, double) \
+    X(full_forecast, double) \
+    X(feedback, double) \
+    X(plan, double) \
+    X(trial, double) \
+    X(limits.bounds, double) \
+    X(limits.normals, double) \
+    X(moving_rows, sh_rows) \
+    X(moving_storage, double) \
+    X(moving_row, double) \
+    X(no_disturbance, double) \
+    X(check.image, double) \
+    X(check.tail, double) \
+    X(scratch[0], double) \
+    X(scratch[1], double) \
+    X(scratch[2], double) \
+    X(shifted, double) \
+    X(row_scratch[0], double) \
+    X(row_scratch[1], double) \
+    X(tightening, double) \
+    X(unplanned_shares, double) \
+    X(generators, double) \
+    X(cone_offsets, double) \
+    X(move, double) \
+    X(forecast_effect, double) \
+    X(held_drift, double) \
+    X(average_load, double) \
+    X(corral, double)
 
 typedef struct {
     int n;

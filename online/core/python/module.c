@@ -78,13 +78,13 @@ static step_function *fastest_step(void)
     return step_portable;
 }
 
-static int allocate(Core *self)
+static int allocate(Core *self, const int *lengths)
 {
     const sh_sizes *sizes = &self->tables->sizes;
-    const size_t size = sh_workspace_size(self->tables), horizon = sizes->horizon;
+    const size_t size = sh_workspace_size(lengths), horizon = sizes->horizon;
     const size_t state = sizes->n + sizes->measurements, references = horizon * sizes->states;
     self->workspace = PyMem_Malloc(size);
-    self->controller = sh_init(self->tables, self->workspace, size);
+    self->controller = sh_init(self->tables, lengths, self->workspace, size);
     self->signals = PyMem_Calloc(sizes->preview, sizeof(int));
     self->state =
         PyMem_Calloc(state + 2 * sizes->m + references + horizon * sizes->forecasts, sizeof(double));
@@ -100,16 +100,16 @@ static int allocate(Core *self)
 
 static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
-    static char *names[] = {
-        "address",   "owners",     "mode_index", "signal_index", "quantity_index", "statuses", "outcomes",
-        "new_array", "new_result", "design",     "library",      "max_iterations", "portable", NULL};
-    PyObject *address, *held[HELD];
+    static char *names[] = {"address",        "lengths",  "owners",         "mode_index", "signal_index",
+                            "quantity_index", "statuses", "outcomes",       "new_array",  "new_result",
+                            "design",         "library",  "max_iterations", "portable",   NULL};
+    PyObject *address, *lengths, *held[HELD];
     int max_iterations, portable;
     if (!PyArg_ParseTupleAndKeywords(
-            args, keywords, "O!OO!O!O!O!O!OOOOip", names, &PyLong_Type, &address, &held[OWNERS], &PyDict_Type,
-            &held[MODE_INDEX], &PyDict_Type, &held[SIGNAL_INDEX], &PyDict_Type, &held[QUANTITY_INDEX],
-            &PyTuple_Type, &held[STATUSES], &PyTuple_Type, &held[OUTCOMES], &held[NEW_ARRAY],
-            &held[NEW_RESULT], &held[DESIGN], &held[LIBRARY], &max_iterations, &portable))
+            args, keywords, "O!SOO!O!O!O!O!OOOOip", names, &PyLong_Type, &address, &lengths, &held[OWNERS],
+            &PyDict_Type, &held[MODE_INDEX], &PyDict_Type, &held[SIGNAL_INDEX], &PyDict_Type,
+            &held[QUANTITY_INDEX], &PyTuple_Type, &held[STATUSES], &PyTuple_Type, &held[OUTCOMES],
+            &held[NEW_ARRAY], &held[NEW_RESULT], &held[DESIGN], &held[LIBRARY], &max_iterations, &portable))
         return NULL;
     Core *self = (Core *)type->tp_alloc(type, 0);
     if (!self) return NULL;
@@ -117,7 +117,7 @@ static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *keywords
     self->tables = PyLong_AsVoidPtr(address);
     self->max_iterations = max_iterations;
     self->step = portable ? step_portable : fastest_step();
-    if (allocate(self) < 0) Py_CLEAR(self);
+    if (allocate(self, (const int *)PyBytes_AS_STRING(lengths)) < 0) Py_CLEAR(self);
     return (PyObject *)self;
 }
 

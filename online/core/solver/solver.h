@@ -36,11 +36,6 @@ typedef struct {
     double inverse_det_s, inverse_det_z;
 } sh_cone_state;
 
-#define CONE_VECTORS 7
-
-/* The most rows that the active-set method holds. Its memory and its work grow with their square. */
-#define MOST_MEMBERS 64
-
 /* The rows that are held as equalities. working_set.c explains Q and R. */
 typedef struct {
     int count, capacity;

@@ -34,11 +34,11 @@ static void hard_rows_apply(const sh_controller *controller, const double *plan,
 static int passes(const sh_controller *controller, const double *plan)
 {
     const sh_problem *problem = PROBLEM(controller);
-    hard_rows_apply(controller, plan, controller->solver.ds);
-    if (!within_limits(problem, controller->solver.ds, 0, problem->count, 1.0)) return 0;
+    hard_rows_apply(controller, plan, controller->check.image);
+    if (!within_limits(problem, controller->check.image, 0, problem->count, 1.0)) return 0;
     for (int c = 0; c < problem->cone_count; c++) {
         const sh_posed_cone *cone = &problem->cones[c];
-        if (!(cone_excess(problem, cone, cone->relaxed, plan, controller->solver.scratch[0]) <= cone->slack))
+        if (!(cone_excess(problem, cone, cone->relaxed, plan, controller->check.tail) <= cone->slack))
             return 0;
     }
     return 1;
@@ -52,7 +52,7 @@ static int first_step_passes(const sh_controller *controller, const double *plan
     const int stride = STRIDE(problem), bounded = bounded_count(problem);
     const double slacks = (proved_tolerance(tables) - tables->allowed_excess) / tables->check_slack;
     const double input_slacks = proved_tolerance(tables) / tables->check_slack;
-    double *image = controller->solver.ds;
+    double *image = controller->check.image;
     hard_rows_apply(controller, plan, image);
     for (int side = 0; side < 2 * bounded; side += bounded) {
         for (int i = STATES(problem); i < stride; i++)
@@ -83,7 +83,7 @@ static int starts_safely(const sh_controller *controller)
     const sh_rows *rows = mode->safe_rows;
     const double *x = controller->scaled_estimate, *errors = TABLES(controller)->tube.base,
                  tolerance = TABLES(controller)->state_tolerance;
-    double *reach = controller->solver.ds;
+    double *reach = controller->check.image;
     for (int i = 0; i < STATES(PROBLEM(controller)); i++) {
         const double most = x[i] + bound_margin(controller, errors, i, 0, mode->scale[i]);
         const double least = x[i] - bound_margin(controller, errors, i, 1, mode->scale[i]);
@@ -105,7 +105,7 @@ static int is_member(const sh_controller *controller, int mode, const double *v,
     const sh_constraints *member = TABLES(controller)->modes[mode].member;
     for (int c = 0; c < member->cones_count; c++) {
         const sh_cone *table = &member->cones[c];
-        double *tail = controller->solver.scratch[0];
+        double *tail = controller->check.tail;
         const int n = STATES(PROBLEM(controller));
         tail_times(tail, table->offset, table, v, n, STRIDE(PROBLEM(controller)), n);
         if (!(sqrt(dot(tail, tail, n)) <= table->limit + tolerance * table->tolerance_unit)) return 0;

@@ -3,7 +3,6 @@
 #define SH_CONTROLLER_H
 
 #include "../solver/solver.h"
-#include "tuning.h"
 
 /* What is known of the plant from the steps so far. */
 typedef struct {
@@ -46,11 +45,18 @@ typedef struct {
     sh_limits accepted; /* the plan keeps them; they outlast it */
 } sh_memory;
 
+/* Where the check works. Nothing else writes here. */
+typedef struct {
+    double *image, *tail; /* of the posed rows, and of a cone */
+    sh_rows *set_rows;    /* what limits that move ask of a set that a fallback would use */
+} sh_check;
+
 struct sh_controller {
     const sh_tables *tables;
     sh_solver solver; /* its problem is the current attempt's */
     sh_estimate estimate;
     sh_memory memory;
+    sh_check check;
 
     int mode, *path;         /* this step's mode, and the edge of each stage */
     double *scaled_estimate; /* where a first attempt starts */
@@ -87,7 +93,8 @@ struct sh_controller {
                        */
     int has_answer;   /* nothing but the state can have changed since the last solve */
 
-    /* Scratch. */
+    /* Scratch: vectors as wide as the terminal node, and as long as any block of rows; then by purpose. */
+    double *scratch[3], *row_scratch[2];
     double *tightening, *unplanned_shares, *generators, *cone_offsets, *terms[3], *move, *shifted,
         *forecast_effect, *average_load, *held_drift, *corral;
 };
@@ -210,6 +217,9 @@ SH_INLINE double normal_size(const double *normal, int count)
     return size > 0.0 ? size : 1.0;
 }
 
+/* Beside a longer normal, 1e20 would be an ordinary limit. What stands for infinity then grows with it. */
+#define LONG_NORMAL 1e10
+
 /* From where the limit of a half-space stands for infinity, given the size of its normal. */
 SH_INLINE double endless_limit(double size) { return SH_NO_BOUND * larger(size / LONG_NORMAL, 1.0); }
 
@@ -298,6 +308,10 @@ SH_INLINE double outside_box(const sh_controller *controller, const sh_request *
     if (!(fabs(w) < HUGE_VAL)) return k ? 0.0 : edge->forecast_lack[j];
     return larger(larger(edge->forecast_lower[j] - w, w - edge->forecast_upper[j]), 0.0);
 }
+
+/* A bound on rounding is this many times what a solver usually meets, and its back-off need cover only that.
+ */
+#define WORST_OVER_USUAL_ROUNDING 8.0
 
 /* How far past its posed limits a step that is proved already may seem to go. */
 SH_INLINE double proved_tolerance(const sh_tables *tables)

@@ -3,6 +3,10 @@
 
 #include "controller.h"
 
+/* The price of an excess over a late limit, over the cost's slope. It must outweigh the cost, yet leave that
+ * some digits. */
+#define EXCESS_PRICE 1e4
+
 enum { FIRST_STAGE, MIDDLE_STAGE, LAST_STAGE, STAGE_KINDS };
 
 SH_INLINE int kind_of(const sh_problem *problem, int k)
@@ -96,7 +100,7 @@ static int advance_held_drift(sh_controller *controller, int k)
 {
     const sh_edge_table *edge = edge_at(controller, k);
     const int n = STATES(PROBLEM(controller));
-    double *drift = controller->solver.scratch[0];
+    double *drift = controller->scratch[0];
     fill(drift, 0.0, n);
     add_expected_load(controller, edge, full_forecast_at(controller, k), controller->average_load, NULL);
     add_expected_load(controller, edge, NULL, controller->average_load, drift);
@@ -161,7 +165,7 @@ static double pose_gradient(sh_controller *controller, const sh_request *request
     const int n = STATES(problem), size = n + INPUTS(problem), terms = TABLES(controller)->sizes.terms;
     const double *mask = cost->masks + kind_of(problem, k) * PADDED(terms);
     double *error = controller->terms[0], *pull = controller->terms[1], *counted = controller->terms[2];
-    double *steady = controller->solver.scratch[0], *linear = problem->linear + k * STRIDE(problem);
+    double *steady = controller->scratch[0], *linear = problem->linear + k * STRIDE(problem);
     node_reference(controller, request, k, error, steady);
     mask_terms(counted, mask, view->present, terms);
     blend(error, 1.0, view->terms, -1.0, error, terms);
@@ -208,7 +212,7 @@ static void add_drift(sh_controller *controller)
     sh_problem *problem = PROBLEM(controller);
     const int n = STATES(problem), m = INPUTS(problem), stride = STRIDE(problem),
               p = TABLES(controller)->sizes.p;
-    double *off = controller->solver.scratch[0], *next = controller->solver.scratch[1];
+    double *off = controller->scratch[0], *next = controller->scratch[1];
     copy(controller->average_load, controller->estimate.forecast_load, TABLES(controller)->sizes.forecasts);
     first_deviation(controller, off);
     for (int i = 0; i < n; i++) off[i] += controller->estimate.lag[i] / mode_at(controller, 0)->scale[i];
@@ -238,7 +242,7 @@ static void price_slacks(sh_controller *controller)
 {
     const sh_problem *problem = PROBLEM(controller);
     const int n = STATES(problem), size = n + INPUTS(problem), stride = STRIDE(problem);
-    double *gradient = controller->solver.scratch[0], slope = 0.0;
+    double *gradient = controller->scratch[0], slope = 0.0;
     for (int k = 0; k <= problem->horizon; k++) {
         combine(gradient, problem->linear + k * stride, controller->scaled_estimate, n,
                 problem->nodes[k].hessian, size);

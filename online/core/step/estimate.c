@@ -2,6 +2,11 @@
  */
 #include "controller.h"
 
+/* A measurement that would move the estimate this many scales counts as missing. */
+#define WILDEST_UPDATE 1e6
+/* The excess of the estimate's error stops growing here, so that it stays finite and can decay again. */
+#define LARGEST_EXCESS BY_PRECISION(1e150, 1e18)
+
 /* The rounding that as_expected allows for, relative to the size of the physical values. */
 #define PHYSICAL_ROUNDING BY_PRECISION(1e-14, 2e-7)
 
@@ -73,7 +78,7 @@ static void advance_lag(sh_controller *controller)
     const sh_tables *tables = TABLES(controller);
     const sh_edge_table *edge = &tables->edges[estimate->edge];
     const int n = STATES(PROBLEM(controller));
-    double *moved = controller->forecast_effect, *known = controller->solver.scratch[0];
+    double *moved = controller->forecast_effect, *known = controller->scratch[0];
     fill(moved, 0.0, n);
     for (int i = 0; i < n; i++)
         if (estimate->lag[i] != 0.0)
@@ -107,7 +112,7 @@ static sh_reading observe(sh_controller *controller, const double *measured)
     const sh_observer_table *observer = &tables->observer;
     sh_estimate *estimate = &controller->estimate;
     const int n = STATES(PROBLEM(controller)), count = tables->sizes.measurements;
-    double *innovation = controller->terms[0], *update = controller->solver.scratch[0];
+    double *innovation = controller->terms[0], *update = controller->scratch[0];
     sh_reading reading = {all_finite(measured, count), 1};
     innovate(controller, measured, innovation);
     if (estimate->edge < 0) {
@@ -177,7 +182,7 @@ static void learn_drift(sh_controller *controller, const sh_edge_table *edge, co
     sh_estimate *estimate = &controller->estimate;
     const int n = STATES(PROBLEM(controller));
     const double *scale = mode_at(controller, 0)->scale;
-    double *change = controller->solver.scratch[0];
+    double *change = controller->scratch[0];
     fill(change, 0.0, n);
     for (int i = 0; i < n; i++) change[i] = error[i] - controller->forecast_effect[i] / scale[i];
     if (!(dot(change, change, n) < 1.0)) return;
@@ -198,7 +203,7 @@ static int compare(sh_controller *controller, const double *predicted)
     sh_estimate *estimate = &controller->estimate;
     const sh_edge_table *edge = &tables->edges[estimate->edge];
     const int n = STATES(PROBLEM(controller));
-    double *error = controller->solver.scratch[1], size = 0.0;
+    double *error = controller->scratch[1], size = 0.0;
     if (edge->target != controller->mode) return 0;
     fill(error, 0.0, n);
     for (int i = 0; i < n; i++) {
@@ -238,7 +243,7 @@ static sh_reading update_estimate(sh_controller *controller, const sh_request *r
     const sh_mode_table *mode = mode_at(controller, 0);
     sh_estimate *estimate = &controller->estimate;
     const int n = STATES(PROBLEM(controller)), sensed = tables->sizes.measurements > 0;
-    double *predicted = controller->solver.scratch[2];
+    double *predicted = controller->scratch[2];
     if (request->applied && estimate->edge >= 0) take_applied(controller, request->applied);
     predict(controller, predicted);
     for (int i = 0; request->applied && i < last_edge(tables, estimate, controller->path[0])->own_inputs; i++)

@@ -6,6 +6,12 @@
  */
 #include "controller.h"
 
+/* Wolfe's method ends after a few rounds for each point that it can hold. This bounds its work where rounding
+ * cycles. */
+#define MOST_ROUNDS_PER_POINT 8
+/* A point depends on the others if they leave only this share of its squared length, as rounding can. */
+#define DEPENDENT_SQUARE BY_PRECISION(1e-24, 1e-10)
+
 /* Wolfe's corral: `count` points of the set, and the weights that make the nearest point so far. */
 typedef struct {
     const sh_edge_table *edge;
@@ -128,7 +134,7 @@ static int is_expected(const sh_controller *controller, const double *error, dou
     const int n = STATES(PROBLEM(controller)), p = sizes->p, most = (p + 1) * sizes->models;
     if (!p && sizes->models == 1) return dot(error, error, n) <= tolerance * tolerance;
     sh_corral corral = {.edge = edge, .forecast = last->forecast, .n = n, .p = p};
-    double *nearest = controller->solver.scratch[0];
+    double *nearest = controller->scratch[0];
     corral.capacity = (most < n ? most : n) + 2;
     corral.middles = controller->corral;
     corral.points = corral.middles + sizes->models * PADDED(n);

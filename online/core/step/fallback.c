@@ -20,7 +20,7 @@ static int try_laws(sh_controller *controller, sh_scale_shift scale_shift, doubl
 {
     const sh_problem *problem = PROBLEM(controller);
     const sh_edge_table *edge = law_edge(controller, scale_shift.mode, 0);
-    double *unslid = controller->solver.scratch[1];
+    double *unslid = controller->scratch[1];
     expand(controller, scale_shift);
     const double size = 1.0 + controller->move[0];
     fill(unslid, 0.0, STRIDE(problem));
@@ -42,8 +42,8 @@ static int try_slid_laws(sh_controller *controller, double tolerance)
     const sh_slide *slide = slide_at(controller, 0);
     double *terminal = controller->shifted;
     if (!SCALE_SHIFT(problem) ||
-        !guess_scale_shift(problem, slide, slide->rows.limit, problem->start, terminal, controller->solver.ds,
-                           controller->solver.scratch[0]))
+        !guess_scale_shift(problem, slide, slide->rows.limit, problem->start, terminal,
+                           controller->row_scratch[0], controller->scratch[0]))
         return 0;
     const sh_scale_shift scale_shift = {terminal + STATES(problem) + INPUTS(problem), controller->mode,
                                         is_nominal(controller)};
@@ -105,17 +105,18 @@ static sh_status fall_back(sh_controller *controller)
 static int try_wanted(sh_controller *controller, const double *wanted)
 {
     const sh_edge_table *edge = edge_at(controller, 0);
-    const sh_problem *problem = PROBLEM(controller);
-    double *changed = controller->solver.kept;
-    double *deviation = controller->solver.scratch[1];
-    first_deviation(controller, deviation);
-    copy(changed, controller->plan, variable_count(problem));
-    for (int i = 0; i < edge->own_inputs; i++) {
+    const int n = STATES(PROBLEM(controller)), stride = STRIDE(PROBLEM(controller));
+    double *plan = controller->plan, *planned = controller->shifted, *deviation = controller->scratch[1];
+    for (int i = 0; i < edge->own_inputs; i++)
         if (!(edge->least[i] <= wanted[i] && wanted[i] <= edge->greatest[i])) return 0;
-        changed[STATES(problem) + i] =
-            over_scale(wanted[i] - edge->shift[i], edge->scale[i]) - deviation[STATES(problem) + i];
+    first_deviation(controller, deviation);
+    copy(planned, plan, stride);
+    for (int i = 0; i < edge->own_inputs; i++)
+        plan[n + i] = over_scale(wanted[i] - edge->shift[i], edge->scale[i]) - deviation[n + i];
+    if (!try_whole(controller, plan)) {
+        copy(plan, planned, stride);
+        return 0;
     }
-    if (!try_whole(controller, changed)) return 0;
     remember_checked(controller);
     return 1;
 }

@@ -153,10 +153,9 @@ SH_INLINE int is_soft(const sh_controller *controller, const sh_block *block)
     return has_moving_limits(controller) && block->rows == moving_rows(controller, block->node, 1);
 }
 
-static sh_row_writer start_rows(sh_controller *controller, int node, int soft)
+static sh_row_writer start_rows(sh_controller *controller, sh_rows *rows, int soft)
 {
-    const sh_row_writer writer = {controller, moving_rows(controller, node, soft), soft,
-                                  0,          width_of(PROBLEM(controller), node), controller->moving_row};
+    const sh_row_writer writer = {controller, rows, soft, 0, rows->end, controller->moving_row};
     fill(writer.entries, 0.0, TERMINAL_WIDTH(PROBLEM(controller)));
     return writer;
 }
@@ -238,7 +237,7 @@ static const sh_rows *stage_rows(sh_controller *controller, int k, int soft)
     const int n = STATES(problem), size = n + INPUTS(problem), has_inputs = k < problem->horizon;
     const sh_limits limits = posed_limits(controller, soft);
     const sh_cost_view *units = has_inputs ? edge_at(controller, k)->view : mode_at(controller, k)->view;
-    sh_row_writer writer = start_rows(controller, k, soft);
+    sh_row_writer writer = start_rows(controller, moving_rows(controller, k, soft), soft);
     for (int r = 0; r < moving_count(controller); r++) {
         const int instant = instant_of(controller, k);
         const double *normal = normal_at(controller, limits, instant, r),
@@ -336,18 +335,17 @@ static const sh_rows *set_rows(sh_row_writer *writer, sh_limits limits, int firs
 static const sh_rows *terminal_rows(sh_controller *controller, int soft)
 {
     const int b = terminal_step(controller);
-    sh_row_writer writer = start_rows(controller, terminal_node(PROBLEM(controller)), soft);
+    sh_row_writer writer =
+        start_rows(controller, moving_rows(controller, terminal_node(PROBLEM(controller)), soft), soft);
     return set_rows(&writer, posed_limits(controller, soft), b, slide_at(controller, b),
                     edge_at(controller, b - 1)->view->scale, is_nominal(controller));
 }
 
-/* Whether slid sets keep the hard limits from now on. No solve follows a fallback without being posed anew,
- * so this borrows the terminal node's soft rows. */
+/* Whether slid sets keep the hard limits from now on. */
 static int sets_keep_limits(sh_controller *controller, sh_scale_shift scale_shift, double tolerance)
 {
     const sh_problem *problem = PROBLEM(controller);
-    sh_row_writer writer = start_rows(controller, terminal_node(problem), 1);
-    writer.soft = 0;
+    sh_row_writer writer = start_rows(controller, controller->check.set_rows, 0);
     const sh_rows *rows =
         set_rows(&writer, posed_limits(controller, 0), 0,
                  slide_of(&TABLES(controller)->modes[scale_shift.mode], scale_shift.nominal),

@@ -1,14 +1,17 @@
 /* From the chosen plan to what a step returns. */
 #include "controller.h"
 
+/* An input within this share of the check's slack of a bound is saturated, and is returned as the very bound.
+ */
+#define SATURATED_SHARE 0.1
+
 /* Turn a plan for the nominal state into the one that the plant is expected to follow. Return whether its
  * input needed no clipping. */
 static int follow_nominal_plan(sh_controller *controller)
 {
     const sh_problem *problem = PROBLEM(controller);
     const int n = STATES(problem), m = INPUTS(problem), p = TABLES(controller)->sizes.p;
-    double *off = controller->solver.scratch[1], *next = controller->solver.scratch[2],
-           *plan = controller->plan;
+    double *off = controller->scratch[1], *next = controller->scratch[2], *plan = controller->plan;
     first_deviation(controller, off);
     for (int k = 0;; k = next_costed(controller, k)) {
         add_multiple(plan + k * STRIDE(problem), 1.0, off, n + m);
@@ -64,7 +67,7 @@ SH_API int sh_predict(const sh_controller *controller, double *state, double *me
     const sh_edge_table *edge = edge_at(controller, 0);
     const sh_mode_table *next = mode_at(controller, 1);
     const int n = STATES(PROBLEM(controller));
-    double *x = controller->solver.scratch[0];
+    double *x = controller->scratch[0];
     combine(x, edge->dynamics->offset, controller->estimate.stage, n + INPUTS(PROBLEM(controller)),
             edge->dynamics->columns, n);
     add_forecast(x, edge->dynamics->disturbance, full_forecast_at(controller, 0), TABLES(controller)->sizes.p,

@@ -1,6 +1,17 @@
 /* The dynamics and the constraints along the path, written into the solver's problem. */
 #include "controller.h"
 
+/* The first input needs no margin for feedback, so its rows keep only this share of their back-off. */
+#define FIRST_ROWS_SHARE 0.3
+/* The rows on the scale and shift keep this many last back-offs, so that the slid laws make a feasible plan.
+ */
+#define SCALE_SHIFT_BACKOFFS 2.0
+/* The terminal constraint gains a slack and a back-off for each so many scales of the state from the origin.
+ */
+#define SCALES_PER_SLACK 500
+/* With more, a plan could end further outside its set than a fallback accepts. */
+#define MOST_EXTRA_SLACKS 24
+
 enum { SAFE, MEMBER, ACTUATOR, JOINT, ROBUST, GROWTH, HARD, SOFT, TERMINAL, SLIDE, KINDS };
 
 /* Where posing has got to. */
@@ -81,7 +92,7 @@ static void pose_rows(sh_posing *posing, int kind, const sh_rows *rows, int most
 {
     sh_controller *controller = posing->controller;
     sh_problem *problem = PROBLEM(controller);
-    double *tightening = controller->solver.ds;
+    double *tightening = controller->row_scratch[0];
     if (!most) return;
     sh_block *block = &problem->blocks[problem->block_count++], *last = posing->last[kind];
     *block = (sh_block){rows, posing->node, problem->count, PADDED(most), -1};
@@ -90,7 +101,7 @@ static void pose_rows(sh_posing *posing, int kind, const sh_rows *rows, int most
     add_idle_rows(problem, block->capacity);
 
     const double backoff = posing->node ? posing->backoff : FIRST_ROWS_SHARE * posing->backoff;
-    rows_tightening(problem, &posing->tube, rows, tightening, controller->solver.dz);
+    rows_tightening(problem, &posing->tube, rows, tightening, controller->row_scratch[1]);
     for (int i = 0; i < rows->count; i++) {
         const double margin =
             tightening[i] + row_margin(controller, controller->tightening, directions, rows->count, i);
@@ -112,7 +123,7 @@ static void pose_constraints(sh_posing *posing, int kind, const sh_constraints *
         double unit = cone->tolerance_unit;
         const double limit = less_rounding(tables, cone->limit, &unit) -
                              cone_tightening(problem, &posing->tube, cone, width_of(problem, posing->node),
-                                             controller->solver.scratch[0]);
+                                             controller->scratch[0]);
         copy(offset, cone->offset, n);
         if (MAY_BE_DISTURBED)
             add_forecast(offset, cone->disturbance, posing->tube.forecast, posing->tube.p, n);
@@ -165,7 +176,7 @@ static void pose_node(sh_posing *posing)
     const sh_problem *problem = PROBLEM(controller);
     const int k = posing->node, terminal_at = terminal_step(controller);
     const sh_mode_table *mode = mode_at(controller, k);
-    double *tightening = controller->solver.scratch[1];
+    double *tightening = controller->scratch[1];
     if (is_idle(controller, k) && k > sizes->preview) return;
     if (has_tube_table(controller)) read_tightening(controller, k);
     bounds_tightening(problem, &posing->tube, tightening);
@@ -306,7 +317,7 @@ static void pose_best_effort(sh_controller *controller)
 {
     sh_problem *problem = PROBLEM(controller);
     const int n = STATES(problem), m = INPUTS(problem), stride = STRIDE(problem);
-    double *untightened = controller->solver.scratch[1], *goal = controller->solver.scratch[0];
+    double *untightened = controller->scratch[1], *goal = controller->scratch[0];
     sh_posing posing = {.controller = controller};
     clear_constraints(problem);
     fill(untightened, 0.0, stride);

@@ -1,6 +1,11 @@
 /* Sets that extend along rays. docs/theory/unbounded.md says why the virtual inputs need never be applied. */
 #include "controller.h"
 
+/* Placing a set along several rays takes so many sweeps, which bounds the work of a fallback. */
+#define RAY_SWEEPS 64
+/* A facet whose slope along a ray is below this share of the steepest is parallel to it. */
+#define PARALLEL_SHARE 1e-9
+
 SH_INLINE const double *ray_at(const sh_tables *tables, int j)
 {
     return tables->rays + j * PADDED(tables->sizes.n);
@@ -106,8 +111,7 @@ static void move_to_hold_start(const sh_controller *controller, double *coordina
     const sh_tables *tables = TABLES(controller);
     const sh_problem *problem = PROBLEM(controller);
     const int n = STATES(problem), d = SCALE_SHIFT(problem), rays = tables->sizes.rays;
-    double *x = controller->solver.scratch[0], *ray = controller->solver.scratch[1],
-           *offsets = controller->solver.scratch[2];
+    double *x = controller->scratch[0], *ray = controller->scratch[1], *offsets = controller->scratch[2];
     copy(x, problem->start, n);
     fill(offsets, 0.0, rays);
     for (int sweep = 0; sweep < (rays > 1 ? RAY_SWEEPS : 1); sweep++) {

@@ -1,6 +1,9 @@
 /* Reading a request: its path through the modes, and its forecast in the plan's units. */
 #include "controller.h"
 
+/* A forecast is clipped to this many half-widths of its box, since the estimate learns from it. */
+#define WILDEST_FORECAST 1e6
+
 static int find_edge(const sh_tables *tables, int mode, int signal)
 {
     int index = tables->modes[mode].first_edge;

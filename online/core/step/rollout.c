@@ -1,6 +1,11 @@
 /* Plans, made by running the model from the present state. */
 #include "controller.h"
 
+/* A larger scaled input is replaced by one that is known to keep the limits. */
+#define WILDEST_INPUT BY_PRECISION(1e100, 1e15)
+/* Feedback may use this share of the check's slack. An unstable plant needs it, to undo rounding. */
+#define USED_SLACK 0.99
+
 static const sh_guide NO_GUIDE = {NULL, NULL, 0, 0, NULL};
 
 /* Work out the physical move of the sets that a scale and shift stands for. */
@@ -56,7 +61,7 @@ static void apply_law(const sh_controller *controller, const sh_edge_table *edge
     const int n = STATES(problem), m = INPUTS(problem);
     const double growth = controller->move[0],
                  *input_shift = controller->move + 1 + n + edge->input_class * m;
-    double *away = controller->solver.scratch[0];
+    double *away = controller->scratch[0];
     from_center(controller, edge, v, away);
     const double *gain = edge->law->gains + piece_of(edge->law, away, n) * gain_size(problem);
     for (int i = 0; i < m; i++)
@@ -73,8 +78,8 @@ static void make_admissible(const sh_controller *controller, const sh_edge_table
     const sh_tables *tables = TABLES(controller);
     const sh_mode_table *mode = &tables->modes[edge->source];
     const int n = STATES(PROBLEM(controller)), m = INPUTS(PROBLEM(controller));
-    double *anchor = controller->solver.scratch[0], *at_anchor = controller->solver.ds,
-           *at_v = controller->solver.dz;
+    double *anchor = controller->scratch[0], *at_anchor = controller->row_scratch[0],
+           *at_v = controller->row_scratch[1];
     double share = 1.0;
     copy(anchor, v, n + m);
     for (int i = 0; i < m; i++) {

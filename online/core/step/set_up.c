@@ -3,11 +3,15 @@
 #include <string.h>
 
 #include "controller.h"
-#include "workspace.h"
 
 #define ALIGNMENT BY_PRECISION(32, sizeof(void *))
 
-/* Where the sizes are constants, so is the place of each array. */
+/* An export is sized before a compiler has seen the core, by a word for each member of a struct. */
+#define WORD (sizeof(void *) > sizeof(double) ? sizeof(void *) : sizeof(double))
+#define SH_FITS(type, words) typedef char type##_fits_its_words[sizeof(type) <= words * WORD ? 1 : -1];
+SH_STRUCT_WORDS(SH_FITS)
+
+/* Where the lengths are constants, so is the place of each array. */
 #if defined(__GNUC__) && defined(SH_TABLES)
 #define SH_FOLDED static inline __attribute__((always_inline))
 #else
@@ -27,15 +31,9 @@ SH_FOLDED void *take(sh_arena *arena, size_t count, size_t size)
     return piece;
 }
 
-SH_FOLDED void lay_out(sh_controller *controller, sh_arena *arena, const sh_sizes *sizes)
+SH_FOLDED void lay_out(sh_controller *controller, sh_arena *arena, const int *lengths)
 {
-#define SH_SIZE(name)                \
-    const size_t name = sizes->name; \
-    (void)name;
-#define SH_LENGTH(name, value) const size_t name = value;
-#define SH_ARRAY(member, type, count) controller->member = take(arena, count, sizeof(type));
-    SH_SIZES(SH_SIZE)
-    SH_LENGTHS(SH_LENGTH)
+#define SH_ARRAY(member, type) controller->member = take(arena, *lengths++, sizeof(type));
     SH_ARRAYS(SH_ARRAY)
 }
 
@@ -56,8 +54,10 @@ static void lay_out_moving_rows(sh_controller *controller)
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     const sh_problem *problem = PROBLEM(controller);
     double *storage = controller->moving_storage;
-    for (int i = 0; i < 2 * (terminal_node(problem) + 1); i++) {
-        const int node = i / 2, slacks = i % 2 * (sizes->bounded + sizes->half_spaces);
+    const int last = 2 * (terminal_node(problem) + 1);
+    controller->check.set_rows = &controller->moving_rows[last];
+    for (int i = 0; i <= last; i++) {
+        const int node = i < last ? i / 2 : terminal_node(problem), slacks = i % 2 * slack_count(controller);
         const int count =
             node == terminal_node(problem) ? sizes->set_rows : moving_count(controller) + slacks;
         const int width = width_of(problem, node), size = PADDED(count) * PADDED(width);
@@ -82,19 +82,19 @@ static void take_weights(sh_controller *controller, const sh_weights *weights)
     prepare_cost(controller);
 }
 
-SH_API size_t sh_workspace_size(const sh_tables *tables)
+SH_API size_t sh_workspace_size(const int *lengths)
 {
     sh_controller counted;
     sh_arena arena = {NULL, 0};
     take(&arena, 1, sizeof counted);
-    lay_out(&counted, &arena, &tables->sizes);
+    lay_out(&counted, &arena, lengths);
     return ALIGNMENT + arena.used;
 }
 
-SH_API sh_controller *sh_init(const sh_tables *tables, void *workspace, size_t size)
+SH_API sh_controller *sh_init(const sh_tables *tables, const int *lengths, void *workspace, size_t size)
 {
     const sh_sizes *sizes = &tables->sizes;
-    if (!workspace || size < sh_workspace_size(tables)) return NULL;
+    if (!workspace || size < sh_workspace_size(lengths)) return NULL;
     sh_arena arena = {(char *)memset(workspace, 0, size) + (0 - (uintptr_t)workspace) % ALIGNMENT, 0};
     sh_controller *controller = take(&arena, 1, sizeof *controller);
     sh_problem *problem = PROBLEM(controller);
@@ -105,7 +105,7 @@ SH_API sh_controller *sh_init(const sh_tables *tables, void *workspace, size_t s
     problem->horizon = sizes->stages;
     problem->side = sizes->side;
     problem->fork = sizes->preview - 1;
-    lay_out(controller, &arena, sizes);
+    lay_out(controller, &arena, lengths);
     lay_out_cones(&controller->solver, sizes->cones);
     if (has_moving_limits(controller)) lay_out_moving_rows(controller);
     take_weights(controller, &tables->cost.weights);

@@ -1,5 +1,6 @@
 """Seeded random horizon problems, their solution by Clarabel, and their form for solve_problems.c."""
 
+import dataclasses
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,6 +8,9 @@ from pathlib import Path
 import clarabel
 import numpy as np
 from scipy import sparse
+
+from safehorizon.online.tables.workspace import workspace_lengths
+from safehorizon.schema import Sizes
 
 FAMILIES = ("quadratic", "linear", "ellipsoids", "polytopes", "scaling", "unstable", "dimensions", "free")
 OUTCOMES = ("solved", "infeasible", "iteration limit", "out of time", "numerical error")
@@ -248,7 +252,10 @@ def encoded(problem):
     n, m = problem.stages[0].B.shape
     nodes = list(_nodes(problem))
     _, hessians, linear, lower, upper, _, limits, _ = zip(*nodes, strict=True)
-    parts = [[n, m, len(problem.stages), _padded(max(map(len, limits)))]]
+    count, rows = len(problem.stages), _padded(max(map(len, limits)))
+    sizes = {"n": n, "m": m, "stages": count, "cones": count, "safe_rows": 2 * rows, "actuator_rows": 1}
+    sizes = Sizes(**{field.name: 0 for field in dataclasses.fields(Sizes)} | sizes)
+    parts = [[n, m, count], workspace_lengths(sizes)]
 
     def wide(array, filler=0.0):
         result = np.full((*np.shape(array)[:-1], _padded(np.shape(array)[-1])), filler)

@@ -26,11 +26,9 @@ static double *read_array(void)
     return array;
 }
 
-static void own_workspace(sh_controller *controller, const sh_sizes *sizes)
+static void read_workspace(sh_controller *controller)
 {
-#define OWN_ARRAY(member, type, count) controller->member = own(count, sizeof(type));
-    SH_SIZES(SH_SIZE)
-    SH_LENGTHS(SH_LENGTH)
+#define OWN_ARRAY(member, type) controller->member = own(read_count(), sizeof(type));
     SH_ARRAYS(OWN_ARRAY)
 }
 
@@ -66,14 +64,11 @@ int main(int argc, char **argv)
         sh_controller controller = {0};
         sh_solver *solver = &controller.solver;
         sh_problem *problem = &solver->problem;
-        sh_sizes sizes = {.n = n, .actuator_rows = 1};
         problem->n = n;
-        problem->m = sizes.m = read_count();
-        problem->horizon = sizes.stages = sizes.horizon = read_count();
-        sizes.safe_rows = 2 * read_count();
-        sizes.cones = sizes.horizon;
-        own_workspace(&controller, &sizes);
-        lay_out_cones(solver, sizes.cones);
+        problem->m = read_count();
+        problem->horizon = read_count();
+        read_workspace(&controller);
+        lay_out_cones(solver, problem->horizon);
 
         problem->branch = -1;
         problem->count = 2 * bounded_count(problem);

@@ -302,5 +302,5 @@ def test_a_workspace_past_the_limit_is_refused():
     crowded = sh.Polytope(np.ones((6000, 2)), np.arange(6000) + 1.0, lower=-1, upper=1)
     system = sh.System(sh.Dynamics(np.eye(2), [0, 1]), sh.Mode(crowded))
     # Twelve arrays hold a double for each of 5000 * 6008 rows.
-    with pytest.raises(sh.InputError, match=r"horizon: needs 2\.7 GiB"):
+    with pytest.raises(sh.InputError, match=r"horizon: needs 2\.9 GiB"):
         Controller(system, horizon=5000, backend="native")

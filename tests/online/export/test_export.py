@@ -145,7 +145,7 @@ def test_the_workspace_that_python_sizes_is_what_the_core_takes(tmp_path):
     source = """
         #include <stdio.h>
         #include "c.c"
-        int main(void) { printf("%zu", sh_workspace_size(&sh_exported_tables)); }
+        int main(void) { printf("%zu", sh_workspace_size(sh_lengths)); }
     """
     for name, horizon in (("truck", 1), ("truck", 37), ("disturbed cart in a polytope", 9), ("thrusters", 6)):
         controller = Controller(sets_of(name).system, sets_of(name), horizon=horizon, membership="every")
@@ -153,7 +153,7 @@ def test_the_workspace_that_python_sizes_is_what_the_core_takes(tmp_path):
         (tmp_path / "size.c").write_text(source)
         run("cc", "size.c", "-lm", "-o", "size", cwd=tmp_path)
         taken = int(run(tmp_path / "size"))
-        # Python allows eight bytes for each int, where this machine takes four.
+        # Python allows eight bytes for each int in a struct, where this machine takes four.
         assert taken <= checked_workspace_bytes(controller.design.tables.sizes) <= 1.05 * taken
 
 
