@@ -7,7 +7,7 @@ from ..model.cost import Cost
 from ..model.options import ControllerOptions
 from ..sets.invariant import InvariantSets
 from ..values import Array
-from .tables.safety import main_sliding, plan_space
+from .tables.safety import plan_space, sliding_of
 from .tables.space import padded
 
 # Where nothing limits a shift, a sampled point of the slid sets stops this many of their radii away.
@@ -21,8 +21,8 @@ class SlidingSets:
 
     def __init__(self, sets: InvariantSets) -> None:
         self._space = plan_space(sets, Cost.of(sets.system, {}), ControllerOptions(), costs_changes=False)
-        self._sliding = main_sliding(self._space, sets, allowed=True)
-        self._sets, self._slides = self._sliding.sets, self._sliding.slides(self._sliding.d)
+        self._sliding = sliding_of(self._space, sets, allowed=True)
+        self._sets, self._slides = self._sliding.sets, self._sliding.slides()
         self._leaving = {edge.source: edge for edge in self._space.edges}
 
     def slides(self, mode: str) -> bool:

@@ -218,8 +218,7 @@ class ModeTable(PointsToParts):
     # The stored set, with the distance of its centre from the first mode's.
     member: Constraints
     center_offset: Array
-    # How the terminal set slides. Robust sets under a tube have a second, for their laws on the state itself.
-    slides: tuple[Slide, ...]
+    slide: Slide
     # The cost of a plan that ends here. steady' (reference, 1, drift) is the physical (x, u) to aim for.
     view: CostView
     terminal_index: int
@@ -282,12 +281,10 @@ class EdgeTable(PointsToParts):
     growth: Constraints
     # With those too: how far (x, u) can be off at radius 1, as n rows times a unit ball.
     ball: Array
-    # The terminal constraint on the next state, for robust sets; and its form for a terminal step of 1, which
-    # the control law is certified to meet.
-    robust_terminal: Constraints
+    # The terminal constraint on the next state. Robust sets also have its form for a terminal step of 1,
+    # which the control law is certified to meet.
+    terminal: Constraints
     one_step_terminal: Constraints
-    # The terminal constraint on the nominal state, under a tube's table.
-    nominal_terminal: Constraints
     law: PiecewiseLaw
     # Edges of one class have the same input at an equilibrium.
     input_class: int
@@ -373,8 +370,6 @@ class Sizes:
     terminal_step: int
     # The same with the backup trajectory, and else `terminal_step`.
     last_terminal_step: int
-    # The latest such step for robust sets, which must hold the tube; 0 if the sets are nominal.
-    robust_terminal_step: int
     states: int
     inputs: int
     outputs: int
@@ -396,7 +391,7 @@ class Sizes:
     terminal_rows: int
     slide_rows: int
     cones: int
-    # Of the tube's table; 0 where the step works the tube out along its path, or needs none.
+    # Of the tube's table, which only nominal sets have.
     directions: int
     # The quantities whose bounds may move, the half-spaces at each stage, and the instants for which those
     # are kept, of which the last stands for all later ones.

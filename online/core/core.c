@@ -27,7 +27,7 @@
 #include "step/fallback.c"
 #include "step/solve.c"
 #include "step/request.c"
-#include "step/choose_attempt.c"
+#include "step/attempt.c"
 #include "step/output.c"
 #include "step/step.c"
 #include "step/set_up.c"

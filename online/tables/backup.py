@@ -92,7 +92,7 @@ class BackupTables:
         shares = np.max([edge.tube_shares for edge in edges], axis=0)
         new_modes, new_edges = [], []
         for number, stage in enumerate(stages):
-            own, (slides, terminal) = [modes[index[name]] for name in stage.modes], self._ends[stage.last]
+            own, (slide, terminal) = [modes[index[name]] for name in stage.modes], self._ends[stage.last]
             ways = [edges[mode.nominal] for mode in own]
             safe_rows, safe_directions = _tightest_rows([(q.safe_rows, q.safe_directions) for q in own])
             actuator, actuator_directions = _tightest_rows(
@@ -110,7 +110,7 @@ class BackupTables:
                     safe=_tightest_box([mode.safe for mode in own]),
                     safe_rows=safe_rows,
                     safe_directions=safe_directions,
-                    slides=slides,
+                    slide=slide,
                 )
             )
             new_edges.append(
@@ -126,7 +126,7 @@ class BackupTables:
                     joint_directions=joint_directions,
                     robust=robust,
                     tube_shares=shares,
-                    **terminal,
+                    terminal=terminal,
                 )
             )
         entries = (len(edges) + first for first in self._reachable.first.values())

@@ -53,9 +53,9 @@ class TableBuilder:
             self._reachable = ReachableLimits(space.system)
             # A shorter one would have to meet a limit before it can come, and be more cautious than none.
             self._backup = max(options.backup, self._reachable.steps)
-        self._tube = tube = TubeTables(space, 1 if every else options.previewed + self._backup)
+        self._tube = TubeTables(space, 1 if every else options.previewed + self._backup)
         self.safety = (
-            WithSets(space, sets, tube, every=every, sliding=options.slides) if sets else WithoutSets(space)
+            WithSets(space, sets, every=every, sliding=options.slides) if sets else WithoutSets(space)
         )
         self._sets = sets
         self._steps = {edge: space.scaled_map(edge) for edge in space.edges}
@@ -108,7 +108,7 @@ class TableBuilder:
             first_backoff=tolerances.FIRST_BACKOFF,
             last_backoff=tolerances.LAST_BACKOFF,
         )
-        return with_terminal_step(tables, robust=self._sets.robust) if self._sets else tables
+        return with_terminal_step(tables) if self._sets else tables
 
     def _sizes(self, modes: list[ModeTable], edges: list[EdgeTable], terminals: int) -> Sizes:
         space, terms, observer = self._space, self._terms, self._space.plant.observer
@@ -134,7 +134,6 @@ class TableBuilder:
             side=backup_nodes and preview + backup_nodes,
             terminal_step=0,
             last_terminal_step=0,
-            robust_terminal_step=0,
             states=terms.states,
             inputs=terms.inputs,
             outputs=terms.outputs,
@@ -143,7 +142,7 @@ class TableBuilder:
             forecasts=space.forecasts,
             terms=len(terms.matrix),
             terminals=terminals,
-            move=modes[0].slides[0].moves.shape[1],
+            move=modes[0].slide.moves.shape[1],
             rays=len(self._rays),
             models=max(len(edge.mismatches) for edge in edges),
             safe_rows=most(mode.safe_rows for mode in modes),
@@ -152,10 +151,8 @@ class TableBuilder:
             joint_rows=most(edge.joint for edge in edges),
             robust_rows=most(edge.robust for edge in edges),
             growth_rows=most(edge.growth.rows for edge in edges),
-            terminal_rows=most(
-                end.rows for edge in edges for end in (edge.robust_terminal, edge.nominal_terminal)
-            ),
-            slide_rows=most(slide.rows for mode in modes for slide in mode.slides),
+            terminal_rows=most(edge.terminal.rows for edge in edges),
+            slide_rows=most(mode.slide.rows for mode in modes),
             directions=len(self._tube.table.largest),
             cones=0,
             bounded=len(space.bounded),

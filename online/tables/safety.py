@@ -14,7 +14,7 @@ from ...schema import Constraints, Map, PiecewiseLaw, Rows, Slide
 from ...sets.invariant import InvariantSets, needs_slack, plant_of
 from ...values import Array
 from .kinds import scaled_sets
-from .kinds.scaled_sets import ScaledSets, Size
+from .kinds.scaled_sets import Size
 from .model_tube import ModelTube
 from .sliding import Sliding, input_limits
 from .space import PlanSpace, padded, scaled, stacked
@@ -34,14 +34,10 @@ def plan_space(
     return PlanSpace(plant, cost, options, safe=True, costs_changes=costs_changes, tube=plant.tube)
 
 
-def main_sliding(space: PlanSpace, sets: InvariantSets, *, allowed: bool) -> Sliding:
-    """How the terminal set slides: as a nominal set under a tube, and else as a robust one."""
-    if space.tube is None:
-        return Sliding(scaled_sets(space, sets), allowed=allowed)
-    largest = TubeTables(space, 0).largest
-    return Sliding(
-        scaled_sets(space, sets).nominal(), allowed=allowed, tightening=largest, fits=not sets.robust
-    )
+def sliding_of(space: PlanSpace, sets: InvariantSets, *, allowed: bool) -> Sliding:
+    """How the terminal set slides. A nominal one keeps the limits less the whole tube."""
+    tightening = TubeTables(space, 0).largest if space.tube else None
+    return Sliding(scaled_sets(space, sets), allowed=allowed, tightening=tightening)
 
 
 class WithoutSets:
@@ -49,7 +45,6 @@ class WithoutSets:
 
     def __init__(self, space: PlanSpace) -> None:
         self._space = space
-        self.slidings: list[Sliding] = []
 
     def center(self, mode: str) -> Array:
         """The middle of the limits that matter, which is the origin unless general rows exclude it."""
@@ -67,14 +62,12 @@ class WithoutSets:
     def of_mode(self, mode: str) -> Fields:
         n, m, no_rows = self._space.n, self._space.m, self._space.no_rows()
         still = Slide(np.zeros((0, 1 + n + m)), no_rows, np.zeros((n + 1, 0)))
-        return {"member": Constraints(no_rows), "center_offset": np.zeros(n), "slides": (still,)}
+        return {"member": Constraints(no_rows), "center_offset": np.zeros(n), "slide": still}
 
     def of_edge(self, edge: Edge) -> Fields:
         n, m, no_rows = self._space.n, self._space.m, self._space.no_rows()
         return {
-            **dict.fromkeys(
-                ("growth", "robust_terminal", "one_step_terminal", "nominal_terminal"), Constraints(no_rows)
-            ),
+            **dict.fromkeys(("growth", "terminal", "one_step_terminal"), Constraints(no_rows)),
             "robust": no_rows,
             "ball": np.zeros((0, n + m)),
             "law": PiecewiseLaw(np.zeros(n), np.zeros(m), np.zeros((0, m, n)), np.zeros((0, n, n))),
@@ -86,19 +79,12 @@ class WithoutSets:
 class WithSets(WithoutSets):
     """The same fields for sets, with their sliding and the tube of vertex models."""
 
-    def __init__(
-        self, space: PlanSpace, sets: InvariantSets, tube: TubeTables, *, every: bool, sliding: bool
-    ) -> None:
+    def __init__(self, space: PlanSpace, sets: InvariantSets, *, every: bool, sliding: bool) -> None:
         super().__init__(space)
         self._proved, self._every = sets, every
-        self.slidings = [main_sliding(space, sets, allowed=sliding)]
-        if space.tube and sets.robust:
-            robust = scaled_sets(space, sets)
-            self.slidings.append(Sliding(robust, allowed=sliding, tightening=tube.at_the_start))
-        self._d = max(own.d for own in self.slidings)
-        self._slides = [own.slides(self._d) for own in self.slidings]
-        # The last sliding is the one whose sets are as they were certified.
-        self._sets = self.slidings[-1].sets
+        self.sliding = sliding_of(space, sets, allowed=sliding)
+        self._sets, self._d = self.sliding.sets, self.sliding.d
+        self._slides = self.sliding.slides()
         self._model_tube = ModelTube(self._sets) if space.has_radius else None
 
     def center(self, mode: str) -> Array:
@@ -107,12 +93,12 @@ class WithSets(WithoutSets):
     def of_tables(self) -> Fields:
         excess = tolerances.MARGINAL_SLACK / 2 if needs_slack(self._proved) else 0.0
         # A plan uses all the excess that it has, so polytopes that miss by rounding alone get none.
-        if excess and not self._sets.linear and self.slidings[-1].miss() < _NEGLIGIBLE_MISS:
+        if excess and not self._sets.linear and self.sliding.miss() < _NEGLIGIBLE_MISS:
             excess = 0.0
         return {
             "guarantees": self._proved.lasting,
             # A bound that moves may meet the opposite one.
-            "tight": self._space.slacks > 0 or self.slidings[-1].touches_inputs(),
+            "tight": self._space.slacks > 0 or self.sliding.touches_inputs(),
             "allowed_excess": excess,
         }
 
@@ -125,20 +111,16 @@ class WithSets(WithoutSets):
         away = Map(np.eye(n, n + m), -self.center(mode), np.zeros((p, n)))
         return {
             "member": self._sets.within(mode, away, Size(np.zeros(n + m))),
-            "center_offset": self.slidings[0].center_offset(mode),
-            "slides": tuple(slides[mode] for slides in self._slides),
+            "center_offset": self.sliding.center_offset(mode),
+            "slide": self._slides[mode],
         }
 
     def of_edge(self, edge: Edge) -> Fields:
         law, tube = self._sets.laws[edge], self._model_tube
-        fields = super().of_edge(edge) | {"law": law, "input_class": self.slidings[0].classes[edge]}
-        if self._space.tube:
-            fields["nominal_terminal"] = self._terminal_constraint(edge, 0)
-        if self._proved.robust:
-            fields |= {
-                "robust_terminal": self._terminal_constraint(edge, -1),
-                "one_step_terminal": self._one_step_terminal(edge),
-            }
+        fields = super().of_edge(edge) | {"law": law, "input_class": self.sliding.classes[edge]}
+        fields["terminal"] = self._terminal_constraint(edge, self._slides[edge.target])
+        if self._sets.robust:
+            fields["one_step_terminal"] = self._one_step_terminal(edge)
         if tube:
             fields |= {
                 "robust": self.robust_rows(
@@ -157,52 +139,45 @@ class WithSets(WithoutSets):
 
     def largest_copy(self, loop: Edge, limits: Rows) -> float:
         """The log-volume of the largest copy of a self-loop's set within limits, but for a constant."""
-        states, scale = self._space.core_states, self.slidings[0].largest_scale(loop, limits, self._d)
+        states, scale = self._space.core_states, self.sliding.largest_scale(loop, limits)
         pairs = self._sets.pairs[loop][:states]
         spread = pairs @ pairs.T / (1 if self._sets.linear else pairs.shape[1])
         return float(np.linalg.slogdet(scale**2 * spread)[1] / 2)
 
-    def of_backup(self, loop: Edge, limits: Rows) -> tuple[tuple[Slide, ...], Fields]:
-        """Return how a self-loop's set slides within limits, and the fields of an edge that ends in it."""
-        slide = self.slidings[0].slide_within(loop, limits, self._d)
-        key = "nominal_terminal" if self._space.tube else "robust_terminal"
-        return (slide,), {key: self._terminal_constraint(loop, 0, slide)}
+    def of_backup(self, loop: Edge, limits: Rows) -> tuple[Slide, Constraints]:
+        """Return how a self-loop's set slides within limits, and the constraint that ends a plan in it."""
+        slide = self.sliding.slide_within(loop, limits)
+        return slide, self._terminal_constraint(loop, slide)
 
-    def _terminal_constraint(self, edge: Edge, which: int, slide: Slide | None = None) -> Constraints:
-        """The terminal constraint: every model ends this edge in the slid set."""
-        space, (sets, size, steps), parts = self._space, self._from_center(edge, which, slide), []
+    def _terminal_constraint(self, edge: Edge, slide: Slide) -> Constraints:
+        """Every model ends this edge in the slid set."""
+        space, (size, steps), parts = self._space, self._from_center(edge, slide), []
         for model, away in enumerate(steps):
-            if not sets.robust:
+            if not self._sets.robust:
                 away = replace(
                     away, disturbance=space.plant_disturbance(edge) / space.states[edge.target].scale
                 )
             spread = self._model_tube.spread(edge, model) if self._model_tube else None
-            parts.append(sets.within(edge.target, away, Size(size, spread=spread, radius=space.n - 1)))
+            parts.append(self._sets.within(edge.target, away, Size(size, spread=spread, radius=space.n - 1)))
         return _together(parts)
 
     def _one_step_terminal(self, edge: Edge) -> Constraints:
         """The terminal constraint at the first step, in the form that the robust laws are sure to meet."""
-        (sets, size, steps), enlargement = (
-            self._from_center(edge, -1),
-            self.slidings[-1].one_step_enlargement,
+        size, steps = self._from_center(edge, self._slides[edge.target])
+        enlargement = self.sliding.one_step_enlargement
+        return _together(
+            [self._sets.one_step_terminal(edge, away, Size(size), enlargement) for away in steps]
         )
-        return _together([sets.one_step_terminal(edge, away, Size(size), enlargement) for away in steps])
 
-    def _from_center(
-        self, edge: Edge, which: int, slide: Slide | None = None
-    ) -> tuple[ScaledSets, Array, list[Map]]:
-        """Return a sliding's sets, their scale, and each model's next state less their centre."""
-        space, sliding, moves = (
-            self._space,
-            self.slidings[which],
-            (slide or self._slides[which][edge.target]).moves,
-        )
-        motion, center = sliding.center_motion(edge.target, moves), self.center(edge.target)
-        steps = (space.scaled_map(edge, model) for model in range(len(sliding.sets.models(edge))))
+    def _from_center(self, edge: Edge, slide: Slide) -> tuple[Array, list[Map]]:
+        """Return the slid set's scale, and each model's next state less its centre."""
+        space, center = self._space, self.center(edge.target)
+        motion = self.sliding.center_motion(edge.target, slide.moves)
+        steps = (space.scaled_map(edge, model) for model in range(len(self._sets.models(edge))))
         aways = [
             Map(np.hstack([step.matrix, -motion]), step.offset - center, step.disturbance) for step in steps
         ]
-        return sliding.sets, np.pad(moves[:, 0], (space.n + space.m, 0)), aways
+        return np.pad(slide.moves[:, 0], (space.n + space.m, 0)), aways
 
 
 def _together(parts: list[Constraints]) -> Constraints:

@@ -31,8 +31,6 @@ from .tolerance import LEAST_MARGIN, distinct_cases, tolerance_of
 PSEUDO_INVERSE_CUTOFF = 1e-9
 # A share too small to be worth having: of shrinking, of the distance to a limit, or of the laws' margin.
 _WORTHWHILE_SHARE = 1e-3
-# A set that fits at this scale can shrink to a point, as far as a plan can tell.
-_VANISHED_SCALE = 1e-2
 # Beyond this many unknowns, the equilibria take too long to find.
 _MOST_EQUILIBRIUM_UNKNOWNS = 600
 
@@ -62,7 +60,7 @@ class _Use(NamedTuple):
 class Sliding:
     """Each mode's moves, over the transitions that can still come. Without `allowed`, only those along rays.
 
-    A slid set keeps each limit less its `tightening`. If the stored set `fits`, it is certified to do so too.
+    A slid set keeps each limit less its `tightening`. The stored set is certified to do so too.
     """
 
     def __init__(
@@ -71,10 +69,9 @@ class Sliding:
         *,
         allowed: bool,
         tightening: Callable[[Rows, Units], Array] | None = None,
-        fits: bool = True,
     ) -> None:
         self.sets, space = sets, sets.space
-        self._tightening, self._fits = tightening, fits
+        self._tightening = tightening
         self._rounding: Callable[[Edge, Rows], Array] | None = None
         self.tolerance = tolerance_of(sets)
         # Sets with no margin touch their limits, and gain from shrinking only if they must fit others.
@@ -104,35 +101,32 @@ class Sliding:
         return own
 
     def overrun(self) -> float:
-        """The most by which a stored set passes a limit, of those that it must keep without sliding."""
-        if self._fits:
-            uses = (*self._of_inputs.values(), *self._of_states.values())
-            return -min(float(self._margin(use).min(initial=np.inf)) for use in uses)
-        limits = joined([self._limits(future, moves) for future, moves, _ in self._found])
-        return -float(limits.limit[~limits.matrix.any(axis=1)].min(initial=np.inf))
+        """The most by which a stored set passes a limit."""
+        uses = (*self._of_inputs.values(), *self._of_states.values())
+        return -min(float(self._margin(use).min(initial=np.inf)) for use in uses)
 
     def _margin(self, use: _Use) -> Array:
         return use.margin - self._rounding(use.edge, use.rows) if self._rounding else use.margin
 
-    def slides(self, d: int) -> dict[str, Slide]:
-        """Return each mode's table, with the scale and shift padded to `d` coordinates."""
+    def slides(self) -> dict[str, Slide]:
+        """Return each mode's table, with the scale and shift padded to the same `d` coordinates."""
         slides: dict[str, Slide] = {}
         still = np.zeros((0, self._width)), no_equilibria(self._width - 1)
         for future, own, equilibria in self._found or [
             (future, *still) for future in _futures(self.sets.space)
         ]:
-            slides |= self._slides(future, padded(own[:d], d, self._width), equilibria)
+            slides |= self._slides(future, padded(own[: self.d], self.d, self._width), equilibria)
         return slides
 
-    def slide_within(self, loop: Edge, limits: Rows, d: int) -> Slide:
+    def slide_within(self, loop: Edge, limits: Rows) -> Slide:
         """Return how the set of a self-loop may slide within some limits. `largest_scale` says if it can."""
         future = _Future([loop.source], [loop], limits)
         moves, equilibria = self._moves(future, allowed=self._allowed)
-        return self._slides(future, padded(moves[:d], d, self._width), equilibria)[loop.source]
+        return self._slides(future, padded(moves[: self.d], self.d, self._width), equilibria)[loop.source]
 
-    def largest_scale(self, loop: Edge, limits: Rows, d: int) -> float:
+    def largest_scale(self, loop: Edge, limits: Rows) -> float:
         """Return the largest scale at which it fits, or 0."""
-        slide = self.slide_within(loop, limits, d)
+        slide, d = self.slide_within(loop, limits), self.d
         matrix, limit, _ = self._limits(_Future([loop.source], [loop], limits), slide.moves)
         # The slide has no rows for limits that no move bears on.
         if (limit[~matrix.any(axis=1)] < 0).any():
@@ -158,18 +152,6 @@ class Sliding:
         rows = Rows(on_terminal, limit, tolerance_unit, np.zeros((space.p, len(limit))))
         slide = replace(slide, rows=rows, along_rays=self._along_rays(moves))
         return {mode: replace(slide, guess=self._guess(moves, mode)) for mode in future.modes}
-
-    def can_vanish(self) -> bool:
-        """Whether every mode's set can shrink toward an equilibrium that lies within all limits to come."""
-        for future, moves, _ in self._found:
-            matrix, limit, _ = self._limits(future, moves)
-            bounds = [
-                (_VANISHED_SCALE - 1, _VANISHED_SCALE - 1),
-                *[(None, None)] * (len(moves) - 1),
-            ]
-            if not moves[0].any() or linprog(np.zeros(len(moves)), matrix, limit, bounds=bounds).status:
-                return False
-        return bool(self._found)
 
     @property
     def one_step_enlargement(self) -> float:
@@ -224,7 +206,7 @@ class Sliding:
         tightening = self._tightening(rows, self.sets.space.stage(edge)) if self._tightening else 0.0
         overrun = float(np.max((tightening - margin) / rows.tolerance_unit, initial=0.0))
         # What a certified set passes a limit by is rounding, or the slack of a marginal certificate.
-        left = np.maximum(margin - tightening, 0.0) if self._fits else np.maximum(margin, 0.0) - tightening
+        left = np.maximum(margin - tightening, 0.0)
         if not own:
             left = np.where(
                 tightening - margin > MARGINAL_SLACK * rows.tolerance_unit, margin - tightening, left

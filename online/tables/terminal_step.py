@@ -20,15 +20,15 @@ _SAMPLED_SWITCH_RATE = 0.2
 _PATH_FEEDBACK_EFFORTS = (0.1, 1.0, 10.0, 100.0, 1e3)
 
 
-def with_terminal_step(tables: Tables, *, robust: bool) -> Tables:
+def with_terminal_step(tables: Tables) -> Tables:
     """Bind nominal sets at the end of the tube's table, and robust ones as late as their tube allows."""
     sizes, edges = tables.sizes, tables.edges
-    if not robust:
-        depth = 0
+    if sizes.has_tube_table:
+        step = 1 if sizes.every else sizes.preview
     elif not sizes.p and sizes.models == 1:
-        depth = sizes.preview
-    elif sizes.every or sizes.preview == 1 or (sizes.has_tube_table and sizes.measurements):
-        depth = 1
+        step = sizes.preview
+    elif sizes.every or sizes.preview == 1:
+        step = 1
     else:
         choices = (
             [_with_regulator(tables, effort) for effort in _PATH_FEEDBACK_EFFORTS]
@@ -37,22 +37,12 @@ def with_terminal_step(tables: Tables, *, robust: bool) -> Tables:
         )
         found = [_latest_terminal_step(choice) for choice in choices]
         best = min(range(len(found)), key=lambda i: (-found[i][0], found[i][1]))
-        tables, depth = choices[best], found[best][0]
-    step = (1 if sizes.every else sizes.preview) if sizes.has_tube_table else depth
+        tables, step = choices[best], found[best][0]
     last = _backup_step(tables) if sizes.side else step
-    cones = max(len(end.cones) for edge in edges for end in (edge.robust_terminal, edge.nominal_terminal))
+    cones = max(len(edge.terminal.cones) for edge in edges)
     cones += (last - 1) * max(len(edge.growth.cones) for edge in edges)
     cones += sizes.every * sizes.horizon * len(tables.modes[0].member.cones)
-    return replace(
-        tables,
-        sizes=replace(
-            sizes,
-            terminal_step=step,
-            last_terminal_step=last,
-            robust_terminal_step=depth,
-            cones=cones,
-        ),
-    )
+    return replace(tables, sizes=replace(sizes, terminal_step=step, last_terminal_step=last, cones=cones))
 
 
 def _backup_step(tables: Tables) -> int:
@@ -120,7 +110,7 @@ def _shares_taken(tables: Tables, stages: Sequence[int], path: Sequence[int]) ->
         edge, mode = tables.edges[index], tables.modes[tables.edges[index].source]
         tube = tube.with_feedback(gain)
         widths = np.append(mode.safe.upper - mode.safe.lower, edge.allowed.upper - edge.allowed.lower) / 2
-        rows, cones = edge.robust_terminal.rows, edge.robust_terminal.cones
+        rows, cones = edge.terminal.rows, edge.terminal.cones
         shares = [*tube.bounds() / widths, *tube.rows(rows) + radius * rows.matrix[:, n - 1]]
         shares += [tube.cone(cone) - radius * cone.head[n - 1] for cone in cones]
         # A limit on a change leaves the margin that it has at equilibrium.

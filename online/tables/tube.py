@@ -58,13 +58,6 @@ class TubeTables:
             found[:, i] = number, length
         return found
 
-    def at_the_start(self, rows: Rows, units: Units) -> Array:
-        """The tightening of rows where the plan starts from the estimate, which is the estimate's error."""
-        if self._tube is None:
-            return np.zeros(rows.count)
-        physical = rows.matrix * inverse(units.scale)
-        return np.array([self._tube.along(self._on_core(row), 0).base[0] for row in physical])
-
     def largest(self, rows: Rows, units: Units) -> Array:
         """The largest tightening of rows over all stages."""
         assert self._tube is not None

@@ -23,7 +23,7 @@ STRUCT_WORDS = {
     "sh_posed_cone": 6,
     "sh_cone_state": 22,
     "sh_rows": 8,
-    "sh_controller": 184,
+    "sh_controller": 186,
 }
 # The core counts rows and bytes in integers that may have 32 bits.
 _LARGEST = 2**31 - 1
@@ -127,7 +127,7 @@ def _step(s: Sizes, c: _Counts) -> list[Piece]:
     shares = (s.last_terminal_step + 1) * loads if s.has_tube_table else 0
     bounds, normals = s.instants * (2 * s.bounded + s.half_spaces), s.instants * s.half_spaces * c.stride
     stage_limits = c.nodes * sum(c.moving) * (2 * c.stride + 2)
-    path_tube_stages = s.robust_terminal_step + (s.last_terminal_step if s.side and not s.directions else 0)
+    path_tube_stages = 0 if s.has_tube_table else s.last_terminal_step
     points = min(s.p * s.models + s.models, s.n) + 2
     corral = (2 * points + s.models) * c.state + c.pad(points) * (points + 2)
     return [
@@ -156,8 +156,8 @@ def _step(s: Sizes, c: _Counts) -> list[Piece]:
         # This step's request and plans.
         Piece("path", s.stages, "int"),
         *_each("", "scaled_estimate input", c.stride),
-        Piece("forecast", forecast),
-        *_each("", "given full_forecast", forecast if s.has_tube_table else 0),
+        *_each("", "given completed", forecast),
+        Piece("recalled", forecast if s.has_tube_table else 0),
         Piece("feedback", gains),
         *_each("", "plan trial", c.variables),
         # Limits that move. Each node has a hard and a soft block of rows, and the check has one.

@@ -118,7 +118,7 @@ def within(prefixes, *names):
     return [f"{prefix}.{name}" for prefix in prefixes.split() for name in names]
 
 
-ENDS = "modes.member edges.robust_terminal edges.one_step_terminal edges.nominal_terminal edges.growth"
+ENDS = "modes.member edges.terminal edges.one_step_terminal edges.growth"
 # Every one of these is derived from the problem, and no other value is right.
 EXACT = [
     *within("modes", "shift", "scale"),
@@ -135,10 +135,10 @@ EXACT = [
         "cones.head",
     ),
     *within(
-        "modes.member edges.robust_terminal edges.one_step_terminal edges.nominal_terminal",
+        "modes.member edges.terminal edges.one_step_terminal",
         "rows.disturbance",
     ),
-    *within("modes.slides.outlines", "center", "pairs"),
+    *within("modes.slide.outlines", "center", "pairs"),
     "moving.normals",
 ]
 # These may be tighter than they need be, but no looser. Each has the direction in which it loosens.
@@ -200,7 +200,7 @@ SLIDING = ["ellipsoids", "polytopes", "tube", "measured and sensed", "sensed wit
 def test_a_slide_that_lacks_a_row_which_mattered_is_refused(case):
     design, tables = corrupted(case)
     d, mattered = tables.sizes.d, 0
-    for slide in {id(slide.rows): slide for q in (0, -1) for slide in tables.modes[q].slides}.values():
+    for slide in {id(tables.modes[q].slide.rows): tables.modes[q].slide for q in (0, -1)}.values():
         rows, acting = slide.rows, slide.moves.any(axis=1)
         for i in np.flatnonzero(rows.matrix[:, -d:][:, acting].any(axis=1)):
             slide.rows = without(rows, i)
@@ -214,7 +214,7 @@ def test_a_slide_that_lacks_a_row_which_mattered_is_refused(case):
 def test_a_short_row_is_read_with_the_slack_of_the_check():
     """It says that the scale is at most 1, and lets a scale of 2000 pass."""
     design, tables = corrupted("polytopes")
-    rows = tables.modes[0].slides[0].rows
+    rows = tables.modes[0].slide.rows
     short = np.flatnonzero(rows.matrix[:, -2] > 0)
     rows.matrix[short] *= 5e-15
     rows.limit[short] *= 5e-15
@@ -228,7 +228,7 @@ def test_a_set_that_may_shrink_past_its_disturbance_is_refused():
         disturbance_factor=2,
     )
     design = Controller(sets.system, sets).design
-    rows = design.tables.modes[0].slides[0].rows
+    rows = design.tables.modes[0].slide.rows
     least = (rows.matrix[:, -2] == -1) & (rows.matrix[:, -1] == 0)
     # A set that is narrower than the disturbance cannot hold it.
     rows.limit[least] = 1 - 0.099 / sets["only"].size * 2
@@ -238,7 +238,7 @@ def test_a_set_that_may_shrink_past_its_disturbance_is_refused():
 @pytest.mark.parametrize("case", SLIDING)
 def test_a_move_that_is_no_equilibrium_is_refused(case):
     design, tables = corrupted(case)
-    for slide in {id(slide.moves): slide for mode in tables.modes for slide in mode.slides}.values():
+    for slide in {id(mode.slide.moves): mode.slide for mode in tables.modes}.values():
         # The equilibrium input of the first class.
         slide.moves[slide.moves.any(axis=1), 1 + tables.sizes.n] *= 0.9
         slide.moves[slide.moves.any(axis=1), 1 + tables.sizes.n] += 0.01
@@ -252,7 +252,7 @@ def test_an_inexact_equilibrium_needs_its_rows(leak):
     system = sh.System(sh.Dynamics([[1, 0], [leak, 1 - 2e-6]], [1, 0]), mode)
     ball, law = sh.Ellipsoid(np.zeros(2), np.eye(2) * 1.001), AffineLaw([[-0.5, 0]], [0])
     design = Controller(system, sh.InvariantSets(system, {"only": ball}, {("only", "step"): law}, "")).design
-    slide = design.tables.modes[0].slides[0]
+    slide = design.tables.modes[0].slide
     slide.moves[1, 2] = 0.0
     slide.rows.matrix[:, -1] = 0.0
     assert_refused(design, design.tables, "may not be invariant")
@@ -317,7 +317,7 @@ def test_a_forecast_a_ray_or_a_recovery_that_is_misstated_is_refused():
     for design, owner, names in (
         (sensed, sensed.tables.edges[0], ("disturbance_width", "disturbance_middle")),
         (sensed, sensed.tables.observer, ("spread", "jump", "growth", "decay")),
-        (rays, rays.tables.modes[0].slides[0], ("along_rays",)),
+        (rays, rays.tables.modes[0].slide, ("along_rays",)),
         (rays, rays.tables, ("rays",)),
     ):
         for name in names:
@@ -352,7 +352,7 @@ def test_a_wrong_graph_or_terminal_step_is_refused():
 def test_not_a_number_is_refused():
     design = controller_of("tube").design
     mode, edge = design.tables.modes[0], design.tables.edges[0]
-    slide = mode.slides[0]
+    slide = mode.slide
     for owner, name in (
         (slide.rows, "limit"),
         (slide.rows, "matrix"),
@@ -381,9 +381,9 @@ def test_single_precision_gets_no_tolerance():
     tables = single_tables(design).tables
     assert not is_refused(design, tables, single=True)
     assert is_refused(design, dataclasses.replace(tables, rounding_margin=0.0), single=True)
-    slide = tables.modes[0].slides[0]
+    slide = tables.modes[0].slide
     # These rows spare nothing for rounding.
-    unspared = design.tables.modes[0].slides[0].rows
+    unspared = design.tables.modes[0].slide.rows
     assert not is_refused(design, design.tables)
     slide.rows, tables.sizes.slide_rows = unspared, max(unspared.count, tables.sizes.slide_rows)
     assert is_refused(design, tables, single=True)

@@ -5,7 +5,7 @@
 #ifndef SH_TABLES_H
 #define SH_TABLES_H
 
-#define SH_TABLES_FINGERPRINT 1059038611
+#define SH_TABLES_FINGERPRINT 1352747506
 #define MOST_MEMBERS 64
 #define CONE_VECTORS 7
 
@@ -15,7 +15,7 @@
     X(sh_posed_cone, 6) \
     X(sh_cone_state, 22) \
     X(sh_rows, 8) \
-    X(sh_controller, 184)
+    X(sh_controller, 186)
 
 #define SH_ARRAYS(X) \
     X(solver.problem.nodes, sh_node) \
@@ -104,9 +104,9 @@
     X(path, int) \
     X(scaled_estimate, double) \
     X(input, double) \
-    X(forecast, double) \
     X(given, double) \
-    X(full_forecast, double) \
+    X(completed, double) \
+    X(recalled, double) \
     X(feedback, double) \
     X(plan, double) \
     X(trial, double) \
@@ -145,7 +145,6 @@ typedef struct {
     int side;
     int terminal_step;
     int last_terminal_step;
-    int robust_terminal_step;
     int states;
     int inputs;
     int outputs;
@@ -247,8 +246,7 @@ typedef struct {
     const double *safe_directions;
     const sh_constraints *member;
     const double *center_offset;
-    const sh_slide *slides;
-    int slides_count;
+    const sh_slide *slide;
     const sh_cost_view *view;
     int terminal_index;
     const double *steady;
@@ -309,9 +307,8 @@ typedef struct {
     const sh_rows *robust;
     const sh_constraints *growth;
     const double *ball;
-    const sh_constraints *robust_terminal;
+    const sh_constraints *terminal;
     const sh_constraints *one_step_terminal;
-    const sh_constraints *nominal_terminal;
     const sh_piecewise_law *law;
     int input_class;
     const double *feedback;

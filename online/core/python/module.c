@@ -398,10 +398,10 @@ static PyObject *core_memory(PyObject *object, PyObject *Py_UNUSED(none))
     const sh_estimate *estimate = &controller->estimate;
     const sh_memory *memory = &controller->memory;
     if (is_busy((Core *)object)) return NULL;
-    return Py_BuildValue("y#diiiiiiiiii", (const char *)estimate->initial, memory_bytes(controller),
+    return Py_BuildValue("y#diiiiiiiii", (const char *)estimate->initial, memory_bytes(controller),
                          estimate->excess, estimate->recovering, estimate->guessed, estimate->edge,
-                         memory->mode, memory->stages, memory->age, memory->trusted, memory->nominal,
-                         memory->elapsed, estimate->guaranteed);
+                         memory->mode, memory->stages, memory->age, memory->trusted, memory->elapsed,
+                         estimate->guaranteed);
 }
 
 static PyObject *core_restore(PyObject *object, PyObject *args)
@@ -411,9 +411,9 @@ static PyObject *core_restore(PyObject *object, PyObject *args)
     sh_memory memory = self->controller->memory;
     const char *arrays;
     Py_ssize_t size;
-    if (!PyArg_ParseTuple(args, "y#diiiiiiiiii", &arrays, &size, &estimate.excess, &estimate.recovering,
+    if (!PyArg_ParseTuple(args, "y#diiiiiiiii", &arrays, &size, &estimate.excess, &estimate.recovering,
                           &estimate.guessed, &estimate.edge, &memory.mode, &memory.stages, &memory.age,
-                          &memory.trusted, &memory.nominal, &memory.elapsed, &estimate.guaranteed) ||
+                          &memory.trusted, &memory.elapsed, &estimate.guaranteed) ||
         is_busy(self))
         return NULL;
     const unsigned horizon = self->tables->sizes.stages;

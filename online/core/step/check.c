@@ -23,7 +23,7 @@ static void hard_rows_apply(const sh_controller *controller, const double *plan,
 {
     const sh_problem *problem = PROBLEM(controller);
     rows_apply(problem, plan, image);
-    for (int b = 0; controller->late && b < problem->block_count; b++) {
+    for (int b = 0; has_soft_limits(controller) && b < problem->block_count; b++) {
         const sh_block *block = &problem->blocks[b];
         if (is_soft(controller, block))
             copy(image + block->start, problem->relaxed + block->start, block->capacity);

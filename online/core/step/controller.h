@@ -37,13 +37,35 @@ typedef struct {
     int age;     /* how many steps have passed; 0 if there is no plan */
     int trusted; /* all of them went as expected */
 
-    /* Whether the plan is the centre of a tube from the table. If so: where that centre is now, how many
-     * steps ago it was the estimate (at most terminal_step + 1), and the unplanned shares of those steps. */
-    int nominal, elapsed;
+    /* With nominal sets the plan is the centre of a tube. Where that centre is now, how many steps ago it was
+     * the estimate (at most terminal_step + 1), and the unplanned shares of those steps. */
+    int elapsed;
     double *nominal_state, *unplanned_shares;
 
     sh_limits accepted; /* the plan keeps them; they outlast it */
 } sh_memory;
+
+/* Which moving limits a plan must keep. Where those are not the given ones, the given ones are soft. */
+typedef enum {
+    GIVEN_LIMITS,
+    ACCEPTED_LIMITS, /* those of the last plan, since the given ones came too late */
+    NO_LIMITS        /* even those are given up, which only a failed assumption can force */
+} sh_hard_limits;
+
+/* Under uncertainty the last plan need not solve the FRESH problem. It does solve the other one for its sets.
+ */
+typedef enum {
+    FRESH,    /* from the estimate, with the given forecast */
+    RESUMED,  /* nominal sets: from the last plan's nominal state, with only that plan's forecast */
+    SHORTENED /* robust sets: they bind where the last plan's did, and its forecast completes the given one */
+} sh_tube_start;
+
+/* One of the problems that a step can pose. */
+typedef struct {
+    sh_hard_limits limits;
+    sh_tube_start tube;
+    int backup; /* the terminal set ends the backup trajectory; without that, the trajectory has no limits */
+} sh_attempt;
 
 /* Where the check works. Nothing else writes here. */
 typedef struct {
@@ -58,25 +80,26 @@ struct sh_controller {
     sh_memory memory;
     sh_check check;
 
-    int mode, *path;         /* this step's mode, and the edge of each stage */
-    double *scaled_estimate; /* where a first attempt starts */
-    double *forecast; /* what the plan counts on, by stage, in half-widths of the box; NaN where unknown */
+    int mode, *path; /* this step's mode, and the edge of each stage */
+    double *scaled_estimate;
 
-    /* A second attempt has robust sets that bind at `robust_step`, or has `resumed` a nominal state that was
-     * the estimate `elapsed` steps ago. Under a tube's table it then plans with less of the forecast than was
-     * `given`. `full_forecast` is all that is known: what was given, or else what the plan counts on. */
-    int robust_step, resumed, elapsed;
-    int unbacked; /* an attempt that does without the backup trajectory, which then has no limits */
-    double *given, *full_forecast;
+    /* The attempt that is posed, the step b of its terminal constraint, and how many steps ago its start was
+     * the estimate. */
+    sh_attempt attempt;
+    int terminal_step, elapsed;
+
+    /* Forecasts are by stage, in half-widths of the box, with NaN where unknown: the request's, the last
+     * plan's, and the first completed by the second. */
+    double *given, *recalled, *completed;
+    /* Which of those the attempt's plan counts on, and which has all that is known. */
+    const double *forecast, *full_forecast;
+
     double *feedback; /* by stage, where it depends on the path */
     double *plan;     /* this step's choice */
     double *trial;    /* a candidate */
     double *input;    /* what the step returns */
 
-    /* The limits that this step was given. If they are `late`, they are soft and the accepted ones are hard.
-     */
-    sh_limits limits;
-    int late;
+    sh_limits limits; /* as this step was given them */
     sh_rows *moving_rows;
     double *moving_storage, *moving_row, *no_disturbance;
 
@@ -108,11 +131,11 @@ typedef struct {
     const int *path;
 } sh_guide;
 
-/* A terminal set's scale and shift, with the mode and the kind of set whose moves they refer to. NULL
- * coordinates stand for the stored sets. */
+/* A terminal set's scale and shift, with the mode whose moves they refer to. NULL stands for the stored sets.
+ */
 typedef struct {
     const double *coordinates;
-    int mode, nominal;
+    int mode;
 } sh_scale_shift;
 
 /* An export names its tables, and the compiler then leaves out the code for what its problem lacks. */
@@ -149,12 +172,6 @@ SH_INLINE const sh_mode_table *mode_at(const sh_controller *controller, int k)
 
 SH_INLINE int has_backup(const sh_controller *controller) { return TABLES(controller)->sizes.side > 0; }
 
-/* Whether the terminal set ends the backup trajectory. */
-SH_INLINE int is_backed(const sh_controller *controller)
-{
-    return has_backup(controller) && !controller->unbacked;
-}
-
 SH_INLINE int in_backup(const sh_controller *controller, int k)
 {
     return k < TABLES(controller)->sizes.side && k >= TABLES(controller)->sizes.preview;
@@ -162,7 +179,7 @@ SH_INLINE int in_backup(const sh_controller *controller, int k)
 
 SH_INLINE int is_idle(const sh_controller *controller, int k)
 {
-    return in_backup(controller, k) && controller->unbacked;
+    return in_backup(controller, k) && !controller->attempt.backup;
 }
 
 SH_INLINE int instant_of(const sh_controller *controller, int k)
@@ -177,15 +194,8 @@ SH_INLINE int next_costed(const sh_controller *controller, int k)
     return in_backup(controller, k + 1) ? TABLES(controller)->sizes.side : k + 1;
 }
 
-/* The step b at which the terminal constraint is imposed. */
-SH_INLINE int terminal_step(const sh_controller *controller)
-{
-    const sh_sizes *sizes = &TABLES(controller)->sizes;
-    if (controller->robust_step) return controller->robust_step;
-    return is_backed(controller) ? sizes->last_terminal_step : sizes->terminal_step;
-}
-
-/* Whether the tube is worked out beforehand, in a table, and not along each step's path. */
+/* Nominal sets have a tube that is worked out beforehand, in a table. For robust sets, each step works it out
+ * along its path. */
 SH_INLINE int has_tube_table(const sh_controller *controller)
 {
     return TABLES(controller)->sizes.directions > 0;
@@ -194,6 +204,16 @@ SH_INLINE int has_tube_table(const sh_controller *controller)
 SH_INLINE int has_moving_limits(const sh_controller *controller)
 {
     return TABLES(controller)->sizes.instants > 0;
+}
+
+SH_INLINE int has_soft_limits(const sh_controller *controller)
+{
+    return has_moving_limits(controller) && controller->attempt.limits != GIVEN_LIMITS;
+}
+
+SH_INLINE sh_limits hard_limits(const sh_controller *controller)
+{
+    return has_soft_limits(controller) ? controller->memory.accepted : controller->limits;
 }
 
 SH_INLINE int quantity_count(const sh_sizes *sizes) { return sizes->states + sizes->inputs + sizes->outputs; }
@@ -223,28 +243,9 @@ SH_INLINE double normal_size(const double *normal, int count)
 /* From where the limit of a half-space stands for infinity, given the size of its normal. */
 SH_INLINE double endless_limit(double size) { return SH_NO_BOUND * larger(size / LONG_NORMAL, 1.0); }
 
-/* Whether the terminal set is a nominal one, and the tube's table tightens the limits. */
-SH_INLINE int is_nominal(const sh_controller *controller)
+SH_INLINE int is_resumed(const sh_controller *controller)
 {
-    return has_tube_table(controller) && !controller->robust_step;
-}
-
-/* Whether the plan leaves out a part of the forecast, or does not start from the estimate. */
-SH_INLINE int deviates(const sh_controller *controller)
-{
-    /* Robust sets under sensors were proved for an observer that ignores forecasts. */
-    return has_tube_table(controller) &&
-           (controller->resumed || (controller->robust_step && TABLES(controller)->sizes.measurements));
-}
-
-SH_INLINE const sh_slide *slide_of(const sh_mode_table *mode, int nominal)
-{
-    return &mode->slides[nominal ? 0 : mode->slides_count - 1];
-}
-
-SH_INLINE const sh_slide *slide_at(const sh_controller *controller, int k)
-{
-    return slide_of(mode_at(controller, k), is_nominal(controller));
+    return has_tube_table(controller) && controller->attempt.tube == RESUMED;
 }
 
 SH_INLINE size_t gain_size(const sh_problem *problem)
@@ -278,16 +279,15 @@ SH_INLINE const double *forecast_at(const sh_controller *controller, int k)
 
 SH_INLINE const double *full_forecast_at(const sh_controller *controller, int k)
 {
-    return (deviates(controller) ? controller->full_forecast : controller->forecast) +
-           k * PADDED(TABLES(controller)->sizes.p);
+    return controller->full_forecast + k * PADDED(TABLES(controller)->sizes.p);
 }
 
-SH_INLINE int has_forecast(const sh_controller *controller)
+SH_INLINE int has_forecast(const sh_controller *controller, const double *forecast)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     for (int k = 0; k < sizes->stages; k++)
         for (int j = 0; j < sizes->p; j++)
-            if (!isnan(forecast_at(controller, k)[j])) return 1;
+            if (!isnan(forecast[k * PADDED(sizes->p) + j])) return 1;
     return 0;
 }
 

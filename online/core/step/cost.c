@@ -195,15 +195,16 @@ static double pose_gradient(sh_controller *controller, const sh_request *request
     return constant;
 }
 
-/* Whether the plant is known to leave the plan: by the drift, in a second attempt, or by forecasts that the
+/* Whether the plant is known to leave the plan: by the drift, in a RESUMED attempt, or by forecasts that the
  * estimate lags behind.
  */
 static int is_drifting(const sh_controller *controller)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
-    if (TABLES(controller)->cost.offset_free || deviates(controller)) return 1;
+    if (TABLES(controller)->cost.offset_free || is_resumed(controller)) return 1;
     if (!sizes->measurements) return 0;
-    return has_forecast(controller) || largest_magnitude(controller->estimate.lag, sizes->n) > 0.0;
+    return has_forecast(controller, controller->forecast) ||
+           largest_magnitude(controller->estimate.lag, sizes->n) > 0.0;
 }
 
 /* Cost the path that the plant will then take, rather than the plan itself. */
@@ -267,9 +268,8 @@ static int pose_cost(sh_controller *controller, const sh_request *request)
     if (!all_finite(request->reference, (int)entries)) return 0;
     if (!controller->has_hessians) pose_hessians(controller);
     const int drifts = is_drifting(controller);
-    const int late = has_moving_limits(controller) && controller->late;
     const int by_name = names_any(controller, request->references) || names_any(controller, request->prices);
-    const int lasts = !drifts && !late && !by_name;
+    const int lasts = !drifts && !has_soft_limits(controller) && !by_name;
     if (controller->has_gradients && !WANTED(request) && lasts && aims == controller->aims &&
         same_values(controller->aim, request->reference, (int)entries))
         return 1;
@@ -292,7 +292,7 @@ static int pose_cost(sh_controller *controller, const sh_request *request)
         problem->cost_offset += constant;
     }
     if (drifts) add_drift(controller);
-    if (late) price_slacks(controller);
+    if (has_soft_limits(controller)) price_slacks(controller);
     if (aims) memcpy(controller->aim, request->reference, entries * sizeof(double));
     controller->aims = aims;
     controller->has_gradients = lasts;

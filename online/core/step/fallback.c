@@ -3,7 +3,7 @@
 
 SH_INLINE sh_scale_shift stored_sets(const sh_controller *controller)
 {
-    return (sh_scale_shift){NULL, controller->mode, is_nominal(controller)};
+    return (sh_scale_shift){NULL, controller->mode};
 }
 
 /* Adopt a plan that is proved already, if its first step bears that out. */
@@ -39,14 +39,13 @@ static int try_laws(sh_controller *controller, sh_scale_shift scale_shift, doubl
 static int try_slid_laws(sh_controller *controller, double tolerance)
 {
     const sh_problem *problem = PROBLEM(controller);
-    const sh_slide *slide = slide_at(controller, 0);
+    const sh_slide *slide = mode_at(controller, 0)->slide;
     double *terminal = controller->shifted;
     if (!SCALE_SHIFT(problem) ||
         !guess_scale_shift(problem, slide, slide->rows.limit, problem->start, terminal,
                            controller->row_scratch[0], controller->scratch[0]))
         return 0;
-    const sh_scale_shift scale_shift = {terminal + STATES(problem) + INPUTS(problem), controller->mode,
-                                        is_nominal(controller)};
+    const sh_scale_shift scale_shift = {terminal + STATES(problem) + INPUTS(problem), controller->mode};
     return within_rows(&slide->rows, terminal, 0.0) && try_laws(controller, scale_shift, tolerance, 0);
 }
 
@@ -54,25 +53,20 @@ static int try_any_laws(sh_controller *controller)
 {
     const sh_tables *tables = TABLES(controller);
     const sh_memory *memory = &controller->memory;
-    /* Robust sets, as they are stored, leave no margin for a tube. */
-    const int nominal = is_nominal(controller),
-              stored_usable = !(nominal && tables->sizes.robust_terminal_step);
     const double entering = tables->check_slack + 2.0 * tables->allowed_excess;
     /* Nominal laws hold their set only if the disturbance is left to the tube. */
-    for (int j = 0; nominal && j < tables->sizes.p; j++)
+    for (int j = 0; has_tube_table(controller) && j < tables->sizes.p; j++)
         if (!isnan(controller->forecast[j])) return 0;
-    if ((stored_usable && try_laws(controller, stored_sets(controller), entering, 0)) ||
-        try_slid_laws(controller, entering))
+    if (try_laws(controller, stored_sets(controller), entering, 0) || try_slid_laws(controller, entering))
         return 1;
     /* The last plan ended in this set, so the state may miss it by as much as `as_expected` allows. */
-    if (memory->age && !stages_left(memory) && memory->nominal == nominal &&
+    if (memory->age && !stages_left(memory) &&
         try_laws(controller, remembered_scale_shift(controller), tables->state_tolerance,
                  are_limits_proved(controller)))
         return 1;
-    if (!tables->sizes.rays || !stored_usable) return 0;
+    if (!tables->sizes.rays) return 0;
     move_to_hold_start(controller, controller->shifted);
-    return try_laws(controller, (sh_scale_shift){controller->shifted, controller->mode, nominal}, entering,
-                    0);
+    return try_laws(controller, (sh_scale_shift){controller->shifted, controller->mode}, entering, 0);
 }
 
 /* Return where a safe plan came from, or SH_BEST_EFFORT if there is none. */
@@ -81,14 +75,15 @@ static sh_status fall_back(sh_controller *controller)
     const sh_tables *tables = TABLES(controller);
     sh_memory *memory = &controller->memory;
     const sh_guide remaining = remembered(controller);
+    solver_forget(&controller->solver);
     if (remaining.count && is_still_proved(controller, remaining) &&
         try_proved(controller, remaining, remembered_scale_shift(controller))) {
         grow_older(memory);
         return SH_FROM_PREVIOUS_PLAN;
     }
     if (remaining.count) {
-        const int same_moves = slide_of(&tables->modes[memory->mode], memory->nominal)->moves ==
-                               slide_at(controller, terminal_step(controller))->moves;
+        const int same_moves = tables->modes[memory->mode].slide->moves ==
+                               mode_at(controller, controller->terminal_step)->slide->moves;
         if (try_plan(controller, remaining,
                      same_moves ? remembered_scale_shift(controller) : stored_sets(controller))) {
             remember_checked(controller);

@@ -16,7 +16,6 @@ static void remember(sh_controller *controller, int stages, int mode)
                sizes->stages * gain_size(PROBLEM(controller)) * sizeof(double));
     controller->feedback_saved = 1;
     memory->mode = mode;
-    memory->nominal = is_nominal(controller);
     memory->stages = stages;
     memory->age = memory->trusted = 1;
 }
@@ -25,7 +24,7 @@ static void remember(sh_controller *controller, int stages, int mode)
 static void remember_checked(sh_controller *controller)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
-    remember(controller, sizes->terminal_step ? terminal_step(controller) : sizes->stages,
+    remember(controller, sizes->terminal_step ? controller->terminal_step : sizes->stages,
              terminal_mode(controller));
 }
 
@@ -41,8 +40,7 @@ SH_INLINE int stages_left(const sh_memory *memory)
 
 SH_INLINE sh_scale_shift remembered_scale_shift(const sh_controller *controller)
 {
-    return scale_shift_of(controller, controller->memory.plan, controller->memory.mode,
-                          controller->memory.nominal);
+    return scale_shift_of(controller, controller->memory.plan, controller->memory.mode);
 }
 
 /* The stages that are still ahead and still on the path. */
@@ -64,7 +62,7 @@ static sh_guide remembered(const sh_controller *controller)
 /* Whether the hard limits that move are nowhere tighter than those that the plan was checked for. */
 SH_INLINE int are_limits_proved(const sh_controller *controller)
 {
-    return !has_moving_limits(controller) || controller->late || follow_from_accepted(controller);
+    return !has_moving_limits(controller) || has_soft_limits(controller) || follow_from_accepted(controller);
 }
 
 /* Whether the check that the plan once passed still speaks for the rest of it. */
@@ -74,7 +72,8 @@ static int is_still_proved(const sh_controller *controller, sh_guide remaining)
     const sh_memory *memory = &controller->memory;
     if (!sizes->terminal_step || !memory->trusted || remaining.count < stages_left(memory)) return 0;
     if (!are_limits_proved(controller)) return 0;
-    if (memory->nominal ? !controller->elapsed : is_nominal(controller)) return 0;
+    /* A nominal plan was checked for its own tube, and not for one that starts anew. */
+    if (has_tube_table(controller) && !controller->elapsed) return 0;
     for (int k = 0; k < remaining.count; k++) {
         const double *then = memory->forecast + (memory->age + k) * PADDED(sizes->p);
         for (int j = 0; j < sizes->p; j++)
@@ -83,28 +82,31 @@ static int is_still_proved(const sh_controller *controller, sh_guide remaining)
     return 1;
 }
 
-/* Fill in the forecasts that the plan relied on and this step was not given again. Return whether there were
- * any. */
-static int recall_forecast(sh_controller *controller)
+/* Entry j of the forecast that the rest of the plan relies on, or NaN if that was outside its box. */
+SH_INLINE double relied_on(const sh_controller *controller, int j)
 {
-    const int p = TABLES(controller)->sizes.p, count = remembered(controller).count;
-    const double *then = controller->memory.forecast + controller->memory.age * PADDED(p);
-    int recalled = 0;
-    for (int j = 0; j < count * PADDED(p); j++) {
-        if (!isnan(controller->forecast[j]) || !(fabs(then[j]) <= 1.0 + proved_tolerance(TABLES(controller))))
-            continue;
-        controller->forecast[j] = then[j];
-        recalled = 1;
-    }
-    return recalled;
+    const sh_memory *memory = &controller->memory;
+    const double w = memory->forecast[memory->age * PADDED(TABLES(controller)->sizes.p) + j];
+    return memory->trusted || fabs(w) <= 1.0 + proved_tolerance(TABLES(controller)) ? w : NAN;
 }
 
-/* Whether the plant is still in the tube of the last plan, given the forecast that this step was given. */
-static int can_resume(const sh_controller *controller, const double *given)
+/* Whether the plan relies on a forecast that this step was not given again. */
+static int omits_forecast(const sh_controller *controller)
+{
+    const int count = remembered(controller).count * PADDED(TABLES(controller)->sizes.p);
+    for (int j = 0; j < count; j++)
+        if (isnan(controller->given[j]) && !isnan(relied_on(controller, j))) return 1;
+    return 0;
+}
+
+/* Whether the plant is still in the tube of the last plan, and this step's forecast agrees with that plan's.
+ */
+static int can_resume(const sh_controller *controller)
 {
     const sh_memory *memory = &controller->memory;
     const int p = TABLES(controller)->sizes.p, count = remembered(controller).count;
-    if (!memory->age || !memory->nominal || !memory->trusted || count < stages_left(memory)) return 0;
+    const double *given = controller->given;
+    if (!memory->age || !memory->trusted || count < stages_left(memory)) return 0;
     for (int k = 0; k < count; k++)
         for (int j = 0; j < p; j++)
             if (fabs(memory->forecast[(memory->age + k) * PADDED(p) + j] - given[k * PADDED(p) + j]) > 0.0)

@@ -223,19 +223,13 @@ static double moving_margin(const sh_controller *controller, int number, const d
     return margin;
 }
 
-/* The limits that the hard rows are for, or the soft ones. */
-SH_INLINE sh_limits posed_limits(const sh_controller *controller, int soft)
-{
-    return controller->late && !soft ? controller->memory.accepted : controller->limits;
-}
-
 /* The rows of a node, for the models' whole ball up to the terminal step. */
 static const sh_rows *stage_rows(sh_controller *controller, int k, int soft)
 {
     const sh_tables *tables = TABLES(controller);
     const sh_problem *problem = PROBLEM(controller);
     const int n = STATES(problem), size = n + INPUTS(problem), has_inputs = k < problem->horizon;
-    const sh_limits limits = posed_limits(controller, soft);
+    const sh_limits limits = soft ? controller->limits : hard_limits(controller);
     const sh_cost_view *units = has_inputs ? edge_at(controller, k)->view : mode_at(controller, k)->view;
     sh_row_writer writer = start_rows(controller, moving_rows(controller, k, soft), soft);
     for (int r = 0; r < moving_count(controller); r++) {
@@ -252,7 +246,7 @@ static const sh_rows *stage_rows(sh_controller *controller, int k, int soft)
             terms += fabs(normal[j] * units->shift[j]);
         }
         const double length = sqrt(dot(writer.entries, writer.entries, size));
-        for (int i = 0; tables->moving.has_radius && k < terminal_step(controller) && i < n; i++) {
+        for (int i = 0; tables->moving.has_radius && k < controller->terminal_step && i < n; i++) {
             const double image = dot(edge_at(controller, k)->ball + i * PADDED(size), writer.entries, size);
             spread += image * image;
         }
@@ -285,13 +279,13 @@ static double reach_of(const sh_slide *slide, const double *normal, int input_cl
 }
 
 /* Store one limit as rows on the scale and shift, one for each class of edges. */
-static void store_for_sets(sh_row_writer *writer, const sh_slide *slide, const double *scale,
-                           const double *tightening, int number, const double *normal, double bound)
+static void store_for_sets(sh_row_writer *writer, const sh_slide *slide, const double *scale, int number,
+                           const double *normal, double bound)
 {
     const sh_controller *controller = writer->controller;
     const int n = STATES(PROBLEM(controller)), m = INPUTS(PROBLEM(controller));
     const int width = TABLES(controller)->sizes.move;
-    const double margin = moving_margin(controller, number, normal, tightening);
+    const double margin = moving_margin(controller, number, normal, TABLES(controller)->tube.largest);
     double squares = 0.0;
     for (int j = 0; j < n + m; j++) squares += normal[j] * scale[j] * normal[j] * scale[j];
     for (int input_class = 0; 1 + n + input_class * m < width; input_class++) {
@@ -310,7 +304,7 @@ static void store_for_sets(sh_row_writer *writer, const sh_slide *slide, const d
 /* Write the rows under which slid sets keep limits from the instant `first` on. Each row counts once for each
  * normal that it has, with its tightest bound. */
 static const sh_rows *set_rows(sh_row_writer *writer, sh_limits limits, int first, const sh_slide *slide,
-                               const double *scale, int nominal)
+                               const double *scale)
 {
     const sh_controller *controller = writer->controller;
     const sh_tables *tables = TABLES(controller);
@@ -323,9 +317,7 @@ static const sh_rows *set_rows(sh_row_writer *writer, sh_limits limits, int firs
                 (r < 2 * tables->sizes.bounded ||
                  same_values(normal, normal_at(controller, limits, t + 1, r), tables->sizes.states)))
                 continue;
-            if (bound < HUGE_VAL)
-                store_for_sets(writer, slide, scale, nominal ? tables->tube.largest : tables->tube.base, r,
-                               normal, bound);
+            if (bound < HUGE_VAL) store_for_sets(writer, slide, scale, r, normal, bound);
             bound = HUGE_VAL;
         }
     }
@@ -334,11 +326,11 @@ static const sh_rows *set_rows(sh_row_writer *writer, sh_limits limits, int firs
 
 static const sh_rows *terminal_rows(sh_controller *controller, int soft)
 {
-    const int b = terminal_step(controller);
+    const int b = controller->terminal_step;
     sh_row_writer writer =
         start_rows(controller, moving_rows(controller, terminal_node(PROBLEM(controller)), soft), soft);
-    return set_rows(&writer, posed_limits(controller, soft), b, slide_at(controller, b),
-                    edge_at(controller, b - 1)->view->scale, is_nominal(controller));
+    return set_rows(&writer, soft ? controller->limits : hard_limits(controller), b,
+                    mode_at(controller, b)->slide, edge_at(controller, b - 1)->view->scale);
 }
 
 /* Whether slid sets keep the hard limits from now on. */
@@ -347,9 +339,8 @@ static int sets_keep_limits(sh_controller *controller, sh_scale_shift scale_shif
     const sh_problem *problem = PROBLEM(controller);
     sh_row_writer writer = start_rows(controller, controller->check.set_rows, 0);
     const sh_rows *rows =
-        set_rows(&writer, posed_limits(controller, 0), 0,
-                 slide_of(&TABLES(controller)->modes[scale_shift.mode], scale_shift.nominal),
-                 edge_at(controller, 0)->view->scale, scale_shift.nominal);
+        set_rows(&writer, hard_limits(controller), 0, TABLES(controller)->modes[scale_shift.mode].slide,
+                 edge_at(controller, 0)->view->scale);
     for (int j = 0; scale_shift.coordinates && j < SCALE_SHIFT(problem); j++)
         writer.entries[STATES(problem) + INPUTS(problem) + j] = scale_shift.coordinates[j];
     return rows_excess(rows, writer.entries, tolerance) <= 0.0;

@@ -40,7 +40,7 @@ static int follow_nominal_plan(sh_controller *controller)
 static void write_input(sh_controller *controller, const double *unchanged, int checked)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
-    const double *bounds = posed_limits(controller, 0).bounds;
+    const double *bounds = hard_limits(controller).bounds;
     const sh_edge_table *edge = edge_at(controller, 0);
     for (int i = 0; i < edge->inputs; i++) {
         const int previous = (int)TABLES(controller)->previous_state[i];

@@ -42,7 +42,7 @@ SH_INLINE void set_limit(sh_controller *controller, int row, double limit, doubl
     /* A plan from the estimate has no rounding to undo yet, so its first input may be the very bound. */
     const int is_first_bound =
         row < 2 * bounded_count(problem) && row % bounded_count(problem) < STRIDE(problem);
-    if (tables->rounding_margin > 0.0 && is_first_bound && !controller->resumed)
+    if (tables->rounding_margin > 0.0 && is_first_bound && !is_resumed(controller))
         tolerance_unit = 1.0;
     else
         limit = less_rounding(tables, limit, &tolerance_unit);
@@ -174,7 +174,7 @@ static void pose_node(sh_posing *posing)
     sh_controller *controller = posing->controller;
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     const sh_problem *problem = PROBLEM(controller);
-    const int k = posing->node, terminal_at = terminal_step(controller);
+    const int k = posing->node, terminal_at = controller->terminal_step;
     const sh_mode_table *mode = mode_at(controller, k);
     double *tightening = controller->scratch[1];
     if (is_idle(controller, k) && k > sizes->preview) return;
@@ -193,7 +193,7 @@ static void pose_node(sh_posing *posing)
     }
     if (is_idle(controller, k)) return;
     pose_inputs(posing, tightening);
-    for (int soft = 0; has_moving_limits(controller) && soft <= controller->late; soft++) {
+    for (int soft = 0; has_moving_limits(controller) && soft <= has_soft_limits(controller); soft++) {
         const sh_rows *rows = stage_rows(controller, k, soft);
         pose_rows(posing, HARD + soft, rows, rows->count, NULL);
     }
@@ -220,20 +220,19 @@ static void pose_terminal(sh_posing *posing, sh_tube tube)
     sh_controller *controller = posing->controller;
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     sh_problem *problem = PROBLEM(controller);
-    const int terminal_at = terminal_step(controller);
+    const int terminal_at = controller->terminal_step;
     const sh_edge_table *edge = edge_at(controller, terminal_at - 1);
     problem->branch = terminal_at - 1;
-    problem->slide = slide_at(controller, terminal_at);
+    problem->slide = mode_at(controller, terminal_at)->slide;
     move_to(posing, terminal_at);
     posing->node = terminal_node(problem);
     posing->tube = tube;
     const int first_row = problem->count, first_cone = problem->cone_count;
     const double slacks = 1.0 + BY_PRECISION(controller->extra_slacks, 0);
     posing->backoff *= slacks;
-    pose_constraints(posing, TERMINAL,
-                     is_nominal(controller)         ? edge->nominal_terminal
-                     : controller->robust_step == 1 ? edge->one_step_terminal
-                                                    : edge->robust_terminal,
+    const int in_one_step =
+        !has_tube_table(controller) && controller->attempt.tube == SHORTENED && terminal_at == 1;
+    pose_constraints(posing, TERMINAL, in_one_step ? edge->one_step_terminal : edge->terminal,
                      sizes->terminal_rows);
     if (slacks > 1.0) {
         for (int i = first_row; i < problem->count; i++) problem->slack[i] *= slacks;
@@ -241,7 +240,7 @@ static void pose_terminal(sh_posing *posing, sh_tube tube)
     }
     posing->tube = (sh_tube){NULL, 0, 0, NULL, 0};
     posing->backoff = SCALE_SHIFT_BACKOFFS * TABLES(controller)->last_backoff;
-    for (int soft = 0; has_moving_limits(controller) && soft <= controller->late; soft++)
+    for (int soft = 0; has_moving_limits(controller) && soft <= has_soft_limits(controller); soft++)
         pose_rows(posing, TERMINAL, terminal_rows(controller, soft), sizes->set_rows, NULL);
     pose_rows(posing, SLIDE, &problem->slide->rows, sizes->slide_rows, NULL);
 }
@@ -251,17 +250,16 @@ static void pose_limits(sh_controller *controller)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     sh_problem *problem = PROBLEM(controller);
-    const int n = STATES(problem), terminal_at = terminal_step(controller);
+    const int n = STATES(problem), terminal_at = controller->terminal_step;
     sh_posing posing = {.controller = controller};
     sh_tube last = posing.tube;
     /* The stages whose tube is worked out along the path. */
-    const int path_tube_stages =
-        !sizes->p || is_nominal(controller) || deviates(controller) ? 0 : terminal_at;
+    const int path_tube_stages = !sizes->p || has_tube_table(controller) ? 0 : terminal_at;
     const size_t half = (size_t)path_tube_stages * sizes->p * PADDED(TERMINAL_WIDTH(problem));
     clear_constraints(problem);
     if (has_tube_table(controller)) {
         list_unplanned_shares(controller);
-        last = (sh_tube){NULL, 0, sizes->p, forecast_at(controller, terminal_at - 1), is_nominal(controller)};
+        last = (sh_tube){NULL, 0, sizes->p, forecast_at(controller, terminal_at - 1), 1};
     }
     for (int k = 0; k <= sizes->stages; k++) {
         sh_tube *tube = &posing.tube;

@@ -62,7 +62,7 @@ static void translate_memory(sh_controller *controller)
     const sh_edge_table *edge = edge_at(controller, 0);
     const sh_memory *memory = &controller->memory;
     const int n = STATES(problem), d = SCALE_SHIFT(problem);
-    const double *along = slide_of(&tables->modes[memory->mode], memory->nominal)->along_rays;
+    const double *along = tables->modes[memory->mode].slide->along_rays;
     double *coordinates = memory->plan + bounded_count(problem) + n + INPUTS(problem);
     for (int j = 0; memory->age && j < tables->sizes.rays; j++) {
         const int input = edge->inputs + j;
@@ -72,7 +72,7 @@ static void translate_memory(sh_controller *controller)
         for (int k = 1; k <= problem->horizon; k++)
             move_along(tables, tables->edges[memory->path[parent_of(problem, k)]].target, j, offset,
                        memory->plan + k * STRIDE(problem));
-        if (memory->nominal) move_along(tables, edge->target, j, offset, memory->nominal_state);
+        if (has_tube_table(controller)) move_along(tables, edge->target, j, offset, memory->nominal_state);
         for (int i = 0; i < d; i++) coordinates[i] += offset * along[j * PADDED(d) + i];
     }
 }
@@ -124,7 +124,7 @@ static void move_to_hold_start(const sh_controller *controller, double *coordina
             add_multiple(x, -further, ray, n);
         }
     }
-    combine(coordinates, NULL, offsets, rays, slide_at(controller, 0)->along_rays, d);
+    combine(coordinates, NULL, offsets, rays, mode_at(controller, 0)->slide->along_rays, d);
 }
 
 /* Extend a terminal weight on the plant's states to the offsets, which are a part of the true state. */

@@ -99,13 +99,14 @@ static int read_forecast(sh_controller *controller, const sh_request *request)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     int inside = 1;
+    controller->forecast = controller->full_forecast = controller->given;
     for (int k = 0; k == 0 || (k < sizes->preview && k < request->forecast_steps); k++)
         for (int j = 0; j < sizes->forecasts; j++) inside &= outside_box(controller, request, k, j) == 0.0;
     for (int k = 0; sizes->p && k < sizes->stages; k++) {
         const sh_edge_table *edge = edge_at(controller, k);
         const double most = sizes->terminal_step && k >= sizes->preview ? 1.0 : WILDEST_FORECAST;
         const int row = in_backup(controller, k) ? request->forecast_steps : instant_of(controller, k);
-        double *forecast = controller->forecast + k * PADDED(sizes->p);
+        double *forecast = controller->given + k * PADDED(sizes->p);
         for (int j = 0; j < sizes->p; j++) {
             double w = NAN;
             if (row < request->forecast_steps && edge->forecast_column[j] >= 0.0) {

@@ -14,7 +14,7 @@ static void expand(const sh_controller *controller, sh_scale_shift scale_shift)
     const sh_tables *tables = TABLES(controller);
     combine(controller->move, NULL, scale_shift.coordinates,
             scale_shift.coordinates ? SCALE_SHIFT(PROBLEM(controller)) : 0,
-            slide_of(&tables->modes[scale_shift.mode], scale_shift.nominal)->moves, tables->sizes.move);
+            tables->modes[scale_shift.mode].slide->moves, tables->sizes.move);
 }
 
 /* The edge whose law holds a set at stage k. The set that ends a backup trajectory has one for all signals.
@@ -180,23 +180,22 @@ static void roll_out(const sh_controller *controller, sh_guide guide, sh_scale_s
 }
 
 /* The scale and shift in a plan's terminal node. */
-SH_INLINE sh_scale_shift scale_shift_of(const sh_controller *controller, const double *plan, int mode,
-                                        int nominal)
+SH_INLINE sh_scale_shift scale_shift_of(const sh_controller *controller, const double *plan, int mode)
 {
     const sh_problem *problem = PROBLEM(controller);
-    return (sh_scale_shift){plan + bounded_count(problem) + STATES(problem) + INPUTS(problem), mode, nominal};
+    return (sh_scale_shift){plan + bounded_count(problem) + STATES(problem) + INPUTS(problem), mode};
 }
 
 SH_INLINE int terminal_mode(const sh_controller *controller)
 {
-    return mode_index_at(controller, terminal_step(controller));
+    return mode_index_at(controller, controller->terminal_step);
 }
 
 /* Follow all the stages of a plan along this step's path, and keep its scale and shift. */
 static void roll_out_whole(const sh_controller *controller, const double *from, double *to)
 {
     roll_out(controller, guide_along(controller, from, PROBLEM(controller)->horizon, 0),
-             scale_shift_of(controller, from, terminal_mode(controller), is_nominal(controller)), 0, to);
+             scale_shift_of(controller, from, terminal_mode(controller)), 0, to);
 }
 
 static void adopt_trial(sh_controller *controller)

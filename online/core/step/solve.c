@@ -76,7 +76,6 @@ static sh_outcome solve_posed(sh_controller *controller, const sh_request *reque
 static sh_outcome solve_and_check(sh_controller *controller, const sh_request *request, sh_result *result)
 {
     const sh_solver *solver = &controller->solver;
-    if (request->max_iterations <= 0) return SH_ITERATION_LIMIT;
     if (!pose_cost(controller, request)) return SH_SKIPPED;
     /* The same problem from the same start only needs its last answer checked again. */
     const int is_answered = solver->warm && controller->has_answer &&

@@ -1,113 +1,159 @@
-/* One step: estimate, pose, solve, check, fall back. */
+/* One step: read the request, update the estimate, find a plan that passes the check, and return its input.
+ * docs/guarantee.md has the proof, and controller.h says what an attempt is. */
 #include "controller.h"
 
-/* If a second solve fails too, the first one's outcome counts. */
-static sh_outcome solve_twice(sh_controller *controller, const sh_request *request, sh_result *result)
+typedef enum { SOLVE, FALL_BACK } sh_action;
+
+/* What a step tries, in this order, until a plan passes the check. It skips what does not apply to it. */
+/* clang-format off */
+static const struct { unsigned char action, tube, backup; } ATTEMPTS[] = {
+    {SOLVE,     FRESH,     1},
+    {SOLVE,     RESUMED,   1},
+    {SOLVE,     FRESH,     0},
+    {SOLVE,     RESUMED,   0},
+    {SOLVE,     SHORTENED, 0},
+    /* The last plan comes first, in the problem where it is proved already. */
+    {FALL_BACK, RESUMED,   1},
+    {FALL_BACK, FRESH,     1},
+    {FALL_BACK, SHORTENED, 1},
+    {FALL_BACK, RESUMED,   0},
+    {FALL_BACK, FRESH,     0},
+    {FALL_BACK, SHORTENED, 0},
+};
+/* clang-format on */
+
+/* What a step has found out about its assumptions and its plan. */
+typedef struct {
+    int checked;           /* a plan passed the check, or is proved by an earlier one */
+    int unclipped;         /* the tube's feedback left the input within its limits */
+    int starts_safely;     /* the plant is within its limits now */
+    int forecast_in_box;   /* the disturbances are as declared, as far as they are known */
+    int estimate_in_bound; /* its error is at most what the tube allows for */
+} sh_findings;
+
+/* With sets, such a step is guaranteed, unless it gave up limits that it had accepted. */
+SH_INLINE int is_proved(sh_findings found)
 {
-    const sh_outcome outcome = solve_and_check(controller, request, result);
-    const int failed = outcome != SH_SOLVED && outcome != SH_SKIPPED && outcome != SH_OUT_OF_TIME;
-    return failed && pose_second_attempt(controller) &&
-                   solve_and_check(controller, request, result) == SH_SOLVED
-               ? SH_SOLVED
-               : outcome;
+    return found.checked && found.unclipped && found.starts_safely && found.forecast_in_box &&
+           found.estimate_in_bound;
 }
 
-/* Adopt the first plan that passes. Return SH_BEST_EFFORT if none does. */
-static sh_status find_plan(sh_controller *controller, const sh_request *request, sh_result *result)
+/* Go through ATTEMPTS under some limits. Return where the plan came from, or SH_BEST_EFFORT if none passes.
+ */
+static sh_status find_plan(sh_controller *controller, const sh_request *request, sh_hard_limits limits,
+                           sh_result *result)
 {
-    while ((result->outcome = solve_twice(controller, request, result)) != SH_SOLVED && is_backed(controller))
-        pose_anew(controller, 1, controller->late);
-    const int solved = result->outcome == SH_SOLVED, robust_step = controller->robust_step,
-              resumed = controller->resumed, unbacked = has_backup(controller) && controller->unbacked;
-    if (!solved || is_past(&request->deadline)) {
-        if (solved) result->outcome = SH_OUT_OF_TIME;
-        solver_forget(&controller->solver);
-        if (unbacked) pose_anew(controller, 0, controller->late);
-        sh_status status = fall_back_anywhere(controller, request);
-        if (status == SH_BEST_EFFORT && unbacked) {
-            pose_anew(controller, 1, controller->late);
-            pose_attempt(controller, robust_step, resumed);
-            status = fall_back_anywhere(controller, request);
+    int may_solve = request->max_iterations > 0, has_late_plan = 0;
+    sh_attempt late_attempt = controller->attempt;
+    result->outcome = SH_ITERATION_LIMIT;
+    for (size_t i = 0; i < sizeof ATTEMPTS / sizeof *ATTEMPTS; i++) {
+        const sh_attempt attempt = {limits, (sh_tube_start)ATTEMPTS[i].tube, ATTEMPTS[i].backup};
+        if ((ATTEMPTS[i].action == SOLVE && !may_solve) || !applies(controller, attempt)) continue;
+        pose_attempt(controller, attempt);
+        if (ATTEMPTS[i].action == FALL_BACK) {
+            const sh_status status = fall_back(controller);
+            if (status != SH_BEST_EFFORT) return status;
+            continue;
         }
+        sh_outcome outcome = solve_and_check(controller, request, result);
+        if (outcome == SH_SOLVED && !is_past(&request->deadline)) {
+            result->outcome = SH_SOLVED;
+            remember_checked(controller);
+            return SH_FROM_SOLVER;
+        }
+        if (outcome == SH_SOLVED) {
+            has_late_plan = 1;
+            late_attempt = attempt;
+            outcome = SH_OUT_OF_TIME;
+        }
+        may_solve = outcome != SH_OUT_OF_TIME && outcome != SH_SKIPPED;
+        /* The caller asked for the FRESH problem, so another's failure is not the one to report. */
+        if (attempt.tube == FRESH || !may_solve) result->outcome = outcome;
+    }
+    if (!has_late_plan) return SH_BEST_EFFORT;
+    /* No fallback passes, so a plan that came late is still better than none. */
+    pose_attempt(controller, late_attempt);
+    remember_checked(controller);
+    return SH_FROM_SOLVER;
+}
+
+/* Find a plan that keeps the given limits, or else the accepted ones, or else none that move. Without any,
+ * make a best effort. */
+static sh_status choose_plan(sh_controller *controller, const sh_request *request, sh_result *result)
+{
+    for (sh_hard_limits limits = GIVEN_LIMITS;;
+         limits = limits == GIVEN_LIMITS ? ACCEPTED_LIMITS : NO_LIMITS) {
+        if (limits == NO_LIMITS) lift_limits(controller, controller->memory.accepted);
+        const sh_status status = find_plan(controller, request, limits, result);
         if (status != SH_BEST_EFFORT) return status;
+        if (has_moving_limits(controller) && limits_bind(controller, hard_limits(controller))) continue;
+        pose_attempt(controller, (sh_attempt){limits, FRESH, 0});
+        make_best_effort(controller, request, result);
+        return SH_BEST_EFFORT;
     }
-    /* No fallback passes, so a plan that came late is still better than a best effort. */
-    pose_attempt(controller, solved ? robust_step : 0, solved && resumed);
-    if (solved) remember_checked(controller);
-    return solved ? SH_FROM_SOLVER : SH_BEST_EFFORT;
 }
 
-/* Find a plan that keeps the given limits, or the accepted ones, or none; or else make a best effort. Return
- * whether accepted limits were given up, which only a failed assumption can force. */
-static int choose_plan(sh_controller *controller, const sh_request *request, sh_result *result)
+/* Whether the next step may go on from this step's plan without checking it anew. A tube from the table is
+ * carried on, so it needs all that this step proves. A tube along the path starts anew, and needs only the
+ * disturbance in its box, unless its rounding is bounded only for a start within the limits. */
+SH_INLINE int stays_trusted(const sh_controller *controller, sh_findings found)
 {
-    int lost = 0;
-    while ((result->status = find_plan(controller, request, result)) == SH_BEST_EFFORT) {
-        if (!has_moving_limits(controller) || !limits_bind(controller, posed_limits(controller, 0))) {
-            make_best_effort(controller, request, result);
-            break;
-        }
-        if ((lost = controller->late)) lift_limits(controller, controller->memory.accepted);
-        pose_anew(controller, 0, 1);
-    }
-    return lost;
+    const int needs_all = has_tube_table(controller) || TABLES(controller)->rounding_margin > 0.0;
+    return needs_all ? is_proved(found) : found.forecast_in_box;
 }
 
 SH_API int sh_step(sh_controller *controller, const sh_request *request, sh_result *result)
 {
     const sh_tables *tables = TABLES(controller);
-    const sh_estimate *estimate = &controller->estimate;
-    const double *unchanged = NULL;
+    sh_memory *memory = &controller->memory;
+    sh_findings found = {0};
+    const double *passed_on = NULL;
+
+    /* Read the request, and estimate the state. */
     if (!is_valid(controller, request)) return -1;
     read_path(controller, request);
-    const int in_box = read_forecast(controller, request);
-
-    /* Estimate. */
-    const sh_reading reading = update_estimate(controller, request);
-
-    /* Pose. */
+    found.forecast_in_box = read_forecast(controller, request);
     if (has_moving_limits(controller)) read_limits(controller, request);
-    pose_first_attempt(controller);
+    const sh_reading reading = update_estimate(controller, request);
+    found.estimate_in_bound = controller->estimate.excess <= tables->observer.allowed;
+    /* With sensors the last plan's tube holds the true state, while the estimate may come nearer to a limit.
+     */
+    const int in_tube =
+        has_tube_table(controller) && tables->sizes.measurements && memory->age && memory->trusted;
 
-    /* Solve, check, fall back. */
+    /* Find a plan. */
     *result = (sh_result){.input = controller->input,
                           .inputs = edge_at(controller, 0)->inputs,
                           .status = SH_REJECTED,
                           .outcome = SH_SKIPPED,
                           .as_expected = reading.as_expected,
-                          .estimate = estimate->state};
-    /* With sensors a tube holds the true state, while the estimate may come nearer to a limit. */
-    const int in_tube = has_tube_table(controller) && tables->sizes.measurements && controller->memory.age &&
-                        controller->memory.trusted;
-    int proved = 0, lost_limits = 0;
+                          .estimate = controller->estimate.state,
+                          .excess = controller->estimate.excess};
+    pose_first_attempt(controller);
     if (reading.usable)
-        lost_limits = choose_plan(controller, request, result);
+        result->status = choose_plan(controller, request, result);
     else
         plan_blindly(controller);
-    const int checked = result->status != SH_BEST_EFFORT && result->status != SH_REJECTED;
-    const int in_time = checked && !controller->late;
-    if (checked) {
-        if (in_time && WANTED(request) && try_wanted(controller, WANTED(request)))
-            unchanged = WANTED(request);
-        /* This comes first, since follow_nominal_plan overwrites the nominal plan. */
-        if (is_nominal(controller)) remember_nominal_state(controller);
-        const int admissible =
-            !has_tube_table(controller) || !controller->resumed || follow_nominal_plan(controller);
-        proved = admissible && in_box && estimate->excess <= tables->observer.allowed &&
-                 (in_tube || starts_safely(controller));
-    }
-    result->guaranteed = tables->guarantees && proved && !lost_limits;
-    result->limits_kept = in_time || !limits_bind(controller, controller->limits);
+    found.checked = result->status != SH_BEST_EFFORT && result->status != SH_REJECTED;
+    const int keeps_given = found.checked && !has_soft_limits(controller);
 
-    /* Return the input, and keep what the next step needs. A tube from the table is carried on, so it needs
-     * all that this step proves. A tube along the path starts anew, and needs only the disturbance in its
-     * box, unless its rounding is bounded only for a start within the limits. */
-    if (!(has_tube_table(controller) || tables->rounding_margin > 0.0 ? proved : in_box))
-        controller->memory.trusted = 0;
-    result->excess = estimate->excess;
-    write_input(controller, unchanged, checked);
+    /* Take its input. */
+    if (keeps_given && WANTED(request) && try_wanted(controller, WANTED(request)))
+        passed_on = WANTED(request);
+    if (found.checked) {
+        /* This comes first, since follow_nominal_plan overwrites the nominal plan. */
+        if (has_tube_table(controller)) remember_nominal_state(controller);
+        found.unclipped = !is_resumed(controller) || follow_nominal_plan(controller);
+        found.starts_safely = in_tube || starts_safely(controller);
+    }
+    write_input(controller, passed_on, found.checked);
+    result->guaranteed = tables->guarantees && is_proved(found) && controller->attempt.limits != NO_LIMITS;
+    result->limits_kept = keeps_given || !limits_bind(controller, controller->limits);
+
+    /* Keep what the next step needs. */
+    if (!stays_trusted(controller, found)) memory->trusted = 0;
     if (tables->sizes.terminal_step)
-        carry_limits_over(controller, result->limits_kept ? controller->limits : controller->memory.accepted);
+        carry_limits_over(controller, result->limits_kept ? controller->limits : memory->accepted);
     if (tables->sizes.rays) translate_memory(controller);
     note_step(controller, request, result->guaranteed);
     return 0;

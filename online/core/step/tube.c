@@ -116,13 +116,13 @@ static void read_tightening(sh_controller *controller, int k)
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     const sh_tube_table *table = &TABLES(controller)->tube;
     const int count = sizes->directions, elapsed = controller->elapsed + k;
-    if (k > (is_nominal(controller) ? terminal_step(controller) : 0)) {
+    if (k > controller->terminal_step) {
         fill(controller->tightening, 0.0, count);
         return;
     }
     copy(controller->tightening,
          elapsed > sizes->last_terminal_step ? table->largest : table->base + elapsed * PADDED(count), count);
-    for (int t = 0; is_nominal(controller) && elapsed <= sizes->last_terminal_step && t <= elapsed; t++) {
+    for (int t = 0; elapsed <= sizes->last_terminal_step && t <= elapsed; t++) {
         const double *shares = controller->unplanned_shares + t * PADDED(sizes->forecasts);
         const double *responses = table->responses + (size_t)(elapsed - t) * sizes->forecasts * PADDED(count);
         for (int j = 0; j < sizes->forecasts; j++)
@@ -154,7 +154,7 @@ static void feed_forward(const sh_controller *controller, int k, double *deviati
     const int n = STATES(PROBLEM(controller)), m = INPUTS(PROBLEM(controller));
     const double *full_forecast = full_forecast_at(controller, k),
                  *gains = edge_at(controller, k)->feedforward;
-    for (int j = 0; deviates(controller) && j < TABLES(controller)->sizes.p; j++)
+    for (int j = 0; is_resumed(controller) && j < TABLES(controller)->sizes.p; j++)
         for (int i = 0; isnan(forecast_at(controller, k)[j]) && !isnan(full_forecast[j]) && i < m; i++)
             deviation[n + i] += full_forecast[j] * gains[j * PADDED(m) + i];
 }
@@ -164,7 +164,7 @@ static void first_deviation(const sh_controller *controller, double *deviation)
 {
     const sh_problem *problem = PROBLEM(controller);
     fill(deviation, 0.0, STRIDE(problem));
-    if (!has_tube_table(controller) || !controller->resumed) return;
+    if (!is_resumed(controller)) return;
     for (int i = 0; i < STATES(problem); i++)
         deviation[i] = controller->scaled_estimate[i] - problem->start[i];
     feed_back(deviation, edge_at(controller, 0)->feedback, STATES(problem), INPUTS(problem));

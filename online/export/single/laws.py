@@ -30,7 +30,7 @@ class _AtScale(NamedTuple):
 
 
 class LawErrors:
-    """The errors of a step that applies the laws of one kind of slid set, the nominal or the robust."""
+    """The errors of a step that applies the laws of the slid sets."""
 
     def __init__(self, plans: PlanErrors, sliding: Sliding, slides: list[Slide]) -> None:
         self._plans, self.sliding, self._sets = plans, sliding, sliding.sets

@@ -1,6 +1,5 @@
 """Tables whose margins pay for the bounds of `plans.py` and `laws.py`."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,6 +9,7 @@ from ....model.system import Edge
 from ....schema import Box, Constraints, EdgeTable, ModeTable, ObserverTable, Rows, Slide, Tables
 from ....values import Array
 from ...tables.build import TableBuilder
+from ...tables.safety import WithSets
 from ...tables.space import PlanSpace, inverse
 from .laws import LawErrors
 from .plans import CHECK_SLACK, ROUNDOFF, PlanErrors, product_error
@@ -26,14 +26,14 @@ class Margins:
 
     Attributes
     ----------
-    contractions : list
-        What the laws of each kind of slid set need and have.
+    contraction : Contraction
+        What the laws of the slid sets need and have.
     excess : float
         The most radii by which a state that gets a law is outside its set.
     spared : float
         The most that the slid sets must spare of a limit, as a share of its distance from their centre.
     overrun : float
-        The most by which a stored set passes a limit that is so tightened, if it cannot slide away.
+        The most by which a stored set passes a limit that is so tightened.
     """
 
     def __init__(self, space: PlanSpace, tables: Tables, builder: TableBuilder) -> None:
@@ -43,13 +43,11 @@ class Margins:
             builder.backup_ends,
         )
         self._plans = plans = PlanErrors(tables, space)
-        self._laws = [
-            LawErrors(plans, sliding, [mode.slides[i] for mode in tables.modes if i < len(mode.slides)])
-            for i, sliding in enumerate(builder.safety.slidings)
-        ]
-        self._membership = max(CHECK_SLACK, *(laws.least_tolerance for laws in self._laws))
-        self.contractions = [laws.contraction(self._membership) for laws in self._laws]
-        self.excess = max(laws.excess(e, self._membership) for laws in self._laws for e in self._edges)
+        assert isinstance(builder.safety, WithSets)
+        self._laws = laws = LawErrors(plans, builder.safety.sliding, [mode.slide for mode in tables.modes])
+        self._membership = max(CHECK_SLACK, laws.least_tolerance)
+        self.contraction = laws.contraction(self._membership)
+        self.excess = max(laws.excess(e, self._membership) for e in self._edges)
         # An input that a tube's feedback takes this near to a general limit is pulled back.
         self._pullback = FIRST_BACKOFF * tables.sizes.has_tube_table
 
@@ -61,12 +59,9 @@ class Margins:
         self._of_moving = self._moving_error()
 
         self.spared = 0.0
-        self._slidings = [
-            laws.sliding.sparing(functools.partial(self._set_errors, laws), contraction.least_scale)
-            for laws, contraction in zip(self._laws, self.contractions, strict=True)
-        ]
-        self.overrun = max(sliding.overrun() for sliding in self._slidings)
-        if not all(self._slidings[0].largest_scale(*end, tables.sizes.d) for end in self._backup_ends):
+        self._sliding = laws.sliding.sparing(self._set_errors, self.contraction.least_scale)
+        self.overrun = self._sliding.overrun()
+        if not all(self._sliding.largest_scale(*end) for end in self._backup_ends):
             self.overrun = max(self.overrun, self.spared)
 
     def _unit_rows(self, matrix: Array, limit: Array) -> Rows:
@@ -76,10 +71,10 @@ class Margins:
         size = self._plans.stages[e].size
         return self._plans.of_rows(e, self._unit_rows(np.eye(len(size)), size), _NO_SCALE_SHIFT) * (size > 0)
 
-    def _set_errors(self, laws: LawErrors, edge: Edge, rows: Rows) -> Array:
+    def _set_errors(self, edge: Edge, rows: Rows) -> Array:
         alike = self._plans.alike(self._numbers[edge])
         errors: Array = (
-            np.max([laws.of_rows(e, rows, self._membership) for e in alike], axis=0) + self._pullback
+            np.max([self._laws.of_rows(e, rows, self._membership) for e in alike], axis=0) + self._pullback
         )
         law = self._tables.edges[self._numbers[edge]].law
         distances = np.abs(rows.limit - rows.matrix @ np.append(law.center, law.offset))
@@ -88,7 +83,7 @@ class Margins:
 
     def _moving_error(self) -> float:
         """The error of any row of limits that move, once a step has scaled it to unit length."""
-        tables, space, plans = self._tables, self._space, self._plans
+        tables, space, plans, laws = self._tables, self._space, self._plans, self._laws
         if not space.slacks:
             return 0.0
         n, size, sizes = space.n, space.n + space.m, tables.sizes
@@ -103,13 +98,12 @@ class Margins:
             errors.append(
                 plans.of_rows(e, rows, _NO_SCALE_SHIFT) + 2 * writing @ (scale * plans.stages[e].size)
             )
-            for laws in self._laws:
-                stored = np.abs(shift + scale * np.append(law.center, law.offset))
-                stored += scale * laws.extent(e, np.eye(size)) * np.sqrt(n)
-                stored[:n] += np.abs(tables.modes[0].slides[0].origin)
-                inputs = laws.move[1 + n :].reshape(-1, space.m).max(axis=0)
-                terms = (1 + laws.move[0]) * stored + np.append(laws.move[1 : 1 + n], inputs)
-                errors.append(laws.of_rows(e, rows, self._membership) + writing @ terms)
+            stored = np.abs(shift + scale * np.append(law.center, law.offset))
+            stored += scale * laws.extent(e, np.eye(size)) * np.sqrt(n)
+            stored[:n] += np.abs(tables.modes[0].slide.origin)
+            inputs = laws.move[1 + n :].reshape(-1, space.m).max(axis=0)
+            terms = (1 + laws.move[0]) * stored + np.append(laws.move[1 : 1 + n], inputs)
+            errors.append(laws.of_rows(e, rows, self._membership) + writing @ terms)
             lengths.append(np.linalg.norm(rows.matrix, axis=1))
         relative = np.max(errors, axis=0) / np.where(lengths, lengths, 1.0).min(axis=0)
         of_bounds, of_axes = np.split(relative, [len(tables.moving.normals)])
@@ -122,25 +116,25 @@ class Margins:
         return max(self._usual, self._of_moving, float((self._of_bounds / sizes).max()))
 
     def least_half_widths(self) -> Array:
-        """The physical half-widths of the main terminal set, at the least scale that rounding leaves it."""
-        laws, n = self._laws[0], self._space.n
+        """The physical half-widths of the terminal set, at the least scale that rounding leaves it."""
+        laws, n = self._laws, self._space.n
         widths = (
             self._space.stage(edge).scale[:n] * laws.extent(e, np.eye(n, n + self._space.m))
             for e, edge in enumerate(self._space.edges)
         )
-        return np.asarray(self.contractions[0].least_scale * np.max([*widths], axis=0))
+        return np.asarray(self.contraction.least_scale * np.max([*widths], axis=0))
 
     def tables(self) -> Tables:
         """Return the tables with their margins. The sets must be able to pay for them."""
         tables, sizes, plans = self._tables, self._tables.sizes, self._plans
-        own = [sliding.slides(sizes.d) for sliding in self._slidings]
-        slides = [[kind[name] for kind in own] for name in self._space.states]
-        slides += [[self._slidings[0].slide_within(*end, sizes.d)] for end in self._backup_ends]
+        own = self._sliding.slides()
+        slides = [own[name] for name in self._space.states]
+        slides += [self._sliding.slide_within(*end) for end in self._backup_ends]
         modes = tuple(map(self._mode, tables.modes, slides))
         growth = 2 * ROUNDOFF * (sizes.n + sizes.m + plans.tube_terms + 8) / self._usual
         return replace(
             tables,
-            sizes=replace(sizes, slide_rows=max(slide.rows.count for mode in modes for slide in mode.slides)),
+            sizes=replace(sizes, slide_rows=max(mode.slide.rows.count for mode in modes)),
             modes=modes,
             edges=tuple(map(self._edge, range(len(tables.edges)))),
             observer=self._observer() if sizes.measurements else tables.observer,
@@ -189,16 +183,16 @@ class Margins:
         )
         return Constraints(self._rows(edges, own.rows, scale_shift, more), tuple(cones))
 
-    def _slide(self, slide: Slide, laws: LawErrors) -> Slide:
+    def _slide(self, slide: Slide) -> Slide:
         """A step also tests these rows without posing them, so their limits hold their own margin."""
-        rows, sizes = slide.rows, laws.scale_shift
+        rows, sizes = slide.rows, self._laws.scale_shift
         on_scale_shift = rows.matrix[:, rows.matrix.shape[1] - len(sizes) :]
         error = product_error(on_scale_shift, sizes, np.abs(rows.limit), 3) if rows.count else 0.0
         return replace(
             slide, rows=replace(rows, limit=rows.limit - error, tolerance_unit=np.ones(rows.count))
         )
 
-    def _mode(self, mode: ModeTable, slides: list[Slide]) -> ModeTable:
+    def _mode(self, mode: ModeTable, slide: Slide) -> ModeTable:
         leaving, member = self._plans.alike(mode.nominal), mode.member
         unit = self._membership / CHECK_SLACK
         return replace(
@@ -209,13 +203,13 @@ class Margins:
                 replace(member.rows, tolerance_unit=np.full(member.rows.count, unit)),
                 tuple(replace(cone, tolerance_unit=unit) for cone in member.cones),
             ),
-            slides=tuple(map(self._slide, slides, self._laws)),
+            slide=self._slide(slide),
         )
 
     def _edge(self, e: int) -> EdgeTable:
-        edge, (nominal, robust) = self._tables.edges[e], (self._laws[0], self._laws[-1])
+        edge, laws = self._tables.edges[e], self._laws
         edges = list(self._edges) if self._space.has_backup else [e]
-        by_rollout = max(map(nominal.of_rollout, edges))
+        by_rollout = max(map(laws.of_rollout, edges)) if self._space.tube else 0.0
         return replace(
             edge,
             allowed=self._box(edge.allowed, self._of_bounds[edges, self._space.n :]),
@@ -223,7 +217,6 @@ class Margins:
             joint=self._rows(edges, edge.joint),
             robust=self._rows(edges, edge.robust),
             growth=self._constraints(edges, edge.growth),
-            robust_terminal=self._constraints(edges, edge.robust_terminal, robust.scale_shift),
-            one_step_terminal=self._constraints(edges, edge.one_step_terminal, robust.scale_shift),
-            nominal_terminal=self._constraints(edges, edge.nominal_terminal, nominal.scale_shift, by_rollout),
+            terminal=self._constraints(edges, edge.terminal, laws.scale_shift, by_rollout),
+            one_step_terminal=self._constraints(edges, edge.one_step_terminal, laws.scale_shift),
         )

@@ -254,7 +254,7 @@ class PlanErrors:
         entering: list[list[Array]] = [[] for _ in starts]
         loops: list[list[ErrorMap]] = [[] for _ in tables.edges]
         for e, edge in enumerate(tables.edges):
-            for model in self.models(e)[: None if sizes.robust_terminal_step else 1]:
+            for model in self.models(e)[: 1 if sizes.has_tube_table else None]:
                 own = np.diag(np.maximum(self.rollout[e], starts[edge.target])), model[:, n:] * self._input[e]
                 errors = np.concatenate([ellipsoids.spanned(*own), misreading(e, model)])
                 entering[edge.target].append(errors)
@@ -268,7 +268,6 @@ class PlanErrors:
         )
         if not sizes.has_tube_table:
             return ellipsoids.accumulated([*chain(*loops)], each_step, sizes.last_terminal_step)
-        # With a table, robust sets have only one model, or else are entered in the first step.
         in_tube = ellipsoids.accumulated_for_ever([own[0] for own in loops], each_step)
         if in_tube is None:
             raise PrecisionError("the tube's feedback is not shown to undo its rounding")

@@ -39,7 +39,7 @@ def ranges_of(sets: ScaledSets, tables: Tables, points: Sequence[Array], reach: 
         lower[own], upper[own] = np.minimum(lower[own], point), np.maximum(upper[own], point)
 
     scale = np.max([space.stage(edge).scale for edge in space.edges], axis=0)
-    shifts = np.vstack([slide.moves[1:, 1 : 1 + n] for mode in tables.modes for slide in mode.slides])
+    shifts = np.vstack([mode.slide.moves[1:, 1 : 1 + n] for mode in tables.modes])
     shifts = np.abs(shifts) / scale[:n]
     slides = (shifts > _SLIDING_SHARE * shifts.max(axis=1, keepdims=True, initial=0.0)).any(axis=0)
     elsewhere = USUAL_REACH * scale

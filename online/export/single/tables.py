@@ -63,13 +63,13 @@ class _Trial(NamedTuple):
     @property
     def is_affordable(self) -> bool:
         margins = self.margins
-        pays = all(own.need < own.spare for own in margins.contractions) and margins.overrun <= 0
+        pays = margins.contraction.need < margins.contraction.spare and margins.overrun <= 0
         return pays and max(margins.tightening, margins.excess) <= LARGEST_ERROR
 
     @property
     def cost(self) -> float:
         """The worst rounding, as a share of a limit or of a set."""
-        return max(self.margins.tightening, *(own.need for own in self.margins.contractions))
+        return max(self.margins.tightening, self.margins.contraction.need)
 
 
 def single_tables(design: Design, states: Sequence[Array] = ()) -> SingleTables:
@@ -172,10 +172,10 @@ def _cause(design: Design, narrowest: _Trial, usual: _Trial) -> Exception:
     """Explain why even the narrowest ranges cost too much."""
     assert design.sets is not None
     space, margins, _ = narrowest
-    worst = max(margins.contractions, key=lambda own: own.need - own.spare)
+    worst = margins.contraction
     if worst.spare <= 0:
         return MarginError("the sets spare nothing for rounding", _USUAL_MARGINS, design.sets.method)
-    least = _NEED_FACTOR * max(margins.spared, *(own.need for own in margins.contractions))
+    least = _NEED_FACTOR * max(margins.spared, margins.contraction.need)
     if max(margins.tightening, margins.excess) > LARGEST_ERROR or least > _LARGEST_MARGIN:
         return _too_ill_scaled(space, margins, linear=scaled_sets(space, design.sets).linear)
     lack = (
@@ -183,7 +183,7 @@ def _cause(design: Design, narrowest: _Trial, usual: _Trial) -> Exception:
     )
     if worst.need < worst.spare:
         lack = f"rounding takes up to {margins.overrun:.2g} more of a limit's scale than the sets spare"
-    aimed = max(own.need for own in usual.margins.contractions) / _AIMED_SCALE
+    aimed = usual.margins.contraction.need / _AIMED_SCALE
     aimed = max(aimed, _NEED_FACTOR * usual.margins.spared)
     aimed = max(min(aimed, _LARGEST_AIMED_MARGIN), least)
     choices = np.geomspace(aimed, least, _MARGINS_TRIED)
@@ -192,7 +192,7 @@ def _cause(design: Design, narrowest: _Trial, usual: _Trial) -> Exception:
 
 def _too_ill_scaled(space: PlanSpace, margins: Margins, *, linear: bool) -> Exception:
     share = max(margins.tightening, margins.spared)
-    radii = max(margins.excess, *(own.need for own in margins.contractions))
+    radii = max(margins.excess, margins.contraction.need)
     cause = f"{share:.2g} of a limit's half-width" if share > radii else f"{radii:.2g} of a set's radius"
     cause = f"rounding may take {cause}"
     distances = np.max(

@@ -1,8 +1,7 @@
 """What a controller needs of every kind of set."""
 
-import copy
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,18 +34,12 @@ class ScaledSets(ABC):
     pairs: dict[Edge, Array]
     # Whether each law is one gain, which then holds the plant to a plan along any path.
     linear: bool
-    # Whether the laws must answer every model and disturbance, or only steer the nominal system.
-    robust = True
 
     def __init__(self, space: PlanSpace, sets: InvariantSets) -> None:
         self.space = space
         self.centers, self.gauges, self.laws, self.pairs = {}, {}, {}, {}
-
-    def nominal(self) -> Self:
-        """Return the same sets as invariant ones of the nominal system, which robust sets are too."""
-        sets = copy.copy(self)
-        sets.robust = False
-        return sets
+        # Whether the laws must answer every model and disturbance, or only steer the nominal system.
+        self.robust = sets.robust
 
     def models(self, edge: Edge) -> tuple[AffineMap, ...]:
         return self.space.core_edges[edge].models[: None if self.robust else 1]

@@ -152,10 +152,6 @@ class Frame:
             unlisted(flat, loosest.ravel(), matrix, passed)
         )
 
-    def has_robust_sets(self, q: int) -> bool:
-        """Whether a plan may end in a mode's set as a robust one. Under a tube, a backup's never does."""
-        return self.sets.robust and not (self.tube and q >= len(self.names))
-
     def moves_of(self, e: int, slide: Slide) -> Rounded:
         """What each move is to an edge, one a column: a - 1, and then the shift of the physical (x, u)."""
         first = 1 + self.n + self.tables.edges[e].input_class * self.m

@@ -40,12 +40,12 @@ def check_invariance(family: SetTables, all_copies: list[Copies]) -> None:
     for copies in all_copies:
         require(_follows_rays(family.frame, copies.slide), "the terminal set does not follow the rays")
         if len(copies.slide.moves) and not copies.passing.is_empty:
-            _check_copies(family, copies, [steps(e, copies.nominal) for e in copies.edges])
+            _check_copies(family, copies, [steps(e) for e in copies.edges])
 
 
-def _step(family: SetTables, e: int, nominal: bool) -> _Step:
+def _step(family: SetTables, e: int) -> _Step:
     frame, target = family.frame, family.frame.tables.edges[e].target
-    steps, width = frame.steps[e].at(np.s_[: 1 if nominal else None]), frame.n + frame.m
+    steps, width = frame.steps[e].at(np.s_[: 1 if frame.tube else None]), frame.n + frame.m
     (values, terms), on_stage, there = steps, steps.at(np.s_[..., :width]), family.mode_centers[target]
     drifts, misses = on_stage @ family.centers[e], on_stage @ family.motions[e]
     drifts = Rounded(
@@ -57,7 +57,7 @@ def _step(family: SetTables, e: int, nominal: bool) -> _Step:
     misses.value[..., 0] -= drifts.value
     misses.terms[..., 0] += drifts.terms
     gauge = Rounded.of(family.gauge_of(target).value)
-    pushes = gauge.value @ values[..., width:-1] * (not nominal)
+    pushes = gauge.value @ values[..., width:-1] * (not frame.tube)
     return _Step(drifts.value @ gauge.value.T, gauge @ misses, pushes)
 
 

@@ -77,10 +77,9 @@ def _has_room(frame: Frame) -> bool:
     blocks: list[tuple[Rows, int]] = []
     for mode in frame.tables.modes:
         blocks += [(mode.safe_rows, sizes.safe_rows), (mode.member.rows, sizes.member_rows)]
-        blocks += [(slide.rows, sizes.slide_rows) for slide in mode.slides]
+        blocks += [(mode.slide.rows, sizes.slide_rows)]
     for edge in frame.tables.edges:
         blocks += [(edge.actuator, sizes.actuator_rows), (edge.joint, sizes.joint_rows)]
         blocks += [(edge.robust, sizes.robust_rows), (edge.growth.rows, sizes.growth_rows)]
-        ends = edge.robust_terminal, edge.one_step_terminal, edge.nominal_terminal
-        blocks += [(end.rows, sizes.terminal_rows) for end in ends]
+        blocks += [(end.rows, sizes.terminal_rows) for end in (edge.terminal, edge.one_step_terminal)]
     return all(rows.count <= room for rows, room in blocks)

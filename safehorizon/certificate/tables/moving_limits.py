@@ -27,7 +27,7 @@ def check_moving_limits(family: SetTables, all_copies: list[Copies]) -> None:
         for view, used in ((tables.edges[e].view, stage), (tables.modes[frame.starts[e]].view, states)):
             same = np.array([view.shift, view.scale]) == frame.units(e)
             require(same[:, used].all(), f"{frame.place(e)} has other units for the moving limits")
-    origin = tables.modes[0].slides[0].origin
+    origin = tables.modes[0].slide.origin
     outlines, errors = zip(*(_outline(family, e, origin) for e in range(len(frame.edges))), strict=True)
     for copies in all_copies:
         moved = [errors[e] @ frame.moves_of(e, copies.slide) for e in copies.edges]

@@ -11,7 +11,7 @@ from ...schema import Slide
 from ...sets.invariant import needs_slack
 from ...tolerances import MARGINAL_SLACK
 from ...values import Array
-from .frame import Frame, per_scale
+from .frame import Frame
 from .inequalities import AGREEMENT, Rounded, filled, require
 from .kind import SetTables
 from .passing import Passing
@@ -21,7 +21,6 @@ class Copies(NamedTuple):
     """The slid sets of some modes that have equal tables for them, and the edges that can still come."""
 
     slide: Slide
-    nominal: bool
     modes: list[int]
     edges: list[int]
     passing: Passing
@@ -35,19 +34,15 @@ class Copies(NamedTuple):
 
 
 def copies_of(frame: Frame) -> list[Copies]:
-    """A mode has a slide for nominal sets under a tube, and then one for robust sets if it can use those."""
-    alike: dict[Hashable, tuple[Slide, bool, list[int]]] = {}
+    alike: dict[Hashable, tuple[Slide, list[int]]] = {}
     for q, mode in enumerate(frame.tables.modes):
-        kinds = [True] * bool(frame.tube) + [False] * frame.has_robust_sets(q)
-        require(len(mode.slides) == len(kinds), "a mode's sets slide in too few ways or too many")
-        for slide, nominal in zip(mode.slides, kinds, strict=True):
-            rows = slide.rows
-            parts = slide.moves, slide.origin, slide.along_rays, rows.matrix, rows.limit, rows.tolerance_unit
-            key = (nominal, id(slide.outlines), *(part.tobytes() for part in parts))
-            alike.setdefault(key, (slide, nominal, []))[2].append(q)
+        slide, rows = mode.slide, mode.slide.rows
+        parts = slide.moves, slide.origin, slide.along_rays, rows.matrix, rows.limit, rows.tolerance_unit
+        key = (id(slide.outlines), *(part.tobytes() for part in parts))
+        alike.setdefault(key, (slide, []))[1].append(q)
     return [
-        Copies(slide, nominal, modes, _still_to_come(frame, modes), _passing(frame, slide))
-        for slide, nominal, modes in alike.values()
+        Copies(slide, modes, _still_to_come(frame, modes), _passing(frame, slide))
+        for slide, modes in alike.values()
     ]
 
 
@@ -80,16 +75,16 @@ def check_slid_limits(family: SetTables, all_copies: list[Copies]) -> None:
     """A copy takes of a limit what the stored set does, what its centre moves, and what its extent grows."""
 
     @functools.cache
-    def on_a_move(e: int, nominal: bool) -> tuple[Rounded, Array]:
+    def on_a_move(e: int) -> tuple[Rounded, Array]:
         matrix = family.frame.limits[e].matrix
         extent, rows = family.reach(matrix @ family.pairs[e].value), Rounded.of(matrix) @ family.motions[e]
         rows.value[:, 0] += extent
-        return rows, _room(family, e, extent, nominal=nominal)
+        return rows, _room(family, e, extent)
 
     for copies in all_copies:
         parts = []
         for e in copies.edges:
-            rows, room = on_a_move(e, copies.nominal)
+            rows, room = on_a_move(e)
             parts.append((*(rows @ family.frame.moves_of(e, copies.slide)), room))
         _check_implied(family.frame, copies, *map(np.concatenate, zip(*parts, strict=True)))
 
@@ -97,8 +92,8 @@ def check_slid_limits(family: SetTables, all_copies: list[Copies]) -> None:
 def _check_implied(frame: Frame, copies: Copies, rows: Array, terms: Array, room: Array) -> None:
     """The limits of all the edges to come are ``rows z <= room``."""
     broken = []
-    # A fallback uses the stored sets without asking the rows, unless robust ones stand in for nominal ones.
-    if copies.modes[0] < len(frame.names) and not (copies.nominal and frame.sets.robust):
+    # A fallback uses the stored sets without asking the rows.
+    if copies.modes[0] < len(frame.names):
         broken += [*np.flatnonzero(~(room >= 0))]
     if not copies.passing.is_empty:
         # A shift may have no bound, and then neither has the rounding of the state that it leads to.
@@ -111,17 +106,12 @@ def _check_implied(frame: Frame, copies: Copies, rows: Array, terms: Array, room
         raise CertificateError(f"a terminal set that passes may break {limit} on {frame.place(e)}")
 
 
-def _room(family: SetTables, e: int, extent: Array, *, nominal: bool) -> Array:
-    """What the stored set leaves of each limit, after the whole tube or else after the estimate's error."""
+def _room(family: SetTables, e: int, extent: Array) -> Array:
+    """What the stored set leaves of each limit, after any tube."""
     frame, posed, tube = family.frame, family.frame.limits[e], family.frame.tables.tube
     room = frame.allowed(posed.limit, posed.tolerance_unit) - posed.matrix @ family.centers[e].value
     room -= extent * (1 - MARGINAL_SLACK * needs_slack(frame.sets))
     if frame.tube is None:
         return room
     numbers, length = posed.directions
-    errors = (tube.largest if nominal else tube.base[0])[numbers.astype(int)] * length
-    if frame.plant.observer and not nominal and (short := errors > room).any():
-        # The observer bounds that error too, and its bound is the one that the sets were certified with.
-        physical = posed.matrix[short] * per_scale(frame.units(e)[1])
-        errors[short] = frame.plant.observer.support(physical[:, : frame.edges[e].A.shape[1]])
-    return np.asarray(room - errors)
+    return np.asarray(room - tube.largest[numbers.astype(int)] * length)

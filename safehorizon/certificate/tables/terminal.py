@@ -20,22 +20,16 @@ def check_terminal_constraints(family: SetTables, all_copies: list[Copies]) -> N
     # Where no tube's table covers the vertex models, the plans need a tube with a radius.
     if with_radius := has_models and frame.tube is None:
         check_model_tube(family)
-    elif has_models:
-        require(tables.sizes.robust_terminal_step <= 1, "robust sets bind later than the models are covered")
-    least_scales = {q: copies.scales[0] for copies in all_copies if not copies.nominal for q in copies.modes}
+    least_scales = {q: copies.scales[0] for copies in all_copies for q in copies.modes}
     for e, edge in enumerate(tables.edges):
-        slides = tables.modes[edge.target].slides
         fault = f"a plan may end outside its set after {frame.place(e)}"
-        if frame.tube:
-            arrival = _arrival(family, e, nominal_step(frame, e), slides[0])
-            require(family.implies(edge.nominal_terminal, edge.target, arrival), fault)
-        if frame.has_robust_sets(edge.target):
-            arrival = _arrival(family, e, frame.steps[e], slides[-1])
-            whole = arrival._replace(spread=spread_of(frame, e) if with_radius else None)
-            require(family.implies(edge.robust_terminal, edge.target, whole), fault)
-            # A backup trajectory is never at the first step.
-            if e < frame.count:
-                require(family.implies_in_one_step(e, arrival, 1 / least_scales[edge.target]), fault)
+        steps = nominal_step(frame, e) if frame.tube else frame.steps[e]
+        arrival = _arrival(family, e, steps, tables.modes[edge.target].slide)
+        whole = arrival._replace(spread=spread_of(frame, e) if with_radius else None)
+        require(family.implies(edge.terminal, edge.target, whole), fault)
+        # Only robust sets have a form for the first step, and a backup trajectory never ends there.
+        if not frame.tube and e < frame.count:
+            require(family.implies_in_one_step(e, arrival, 1 / least_scales[edge.target]), fault)
 
 
 def _membership(family: SetTables, q: int) -> Inclusion:

@@ -12,11 +12,12 @@ from .inequalities import AGREEMENT, Rounded, filled, require
 def check_transitions(frame: Frame) -> None:
     tables, sizes, sets = frame.tables, frame.tables.sizes, frame.sets
     require(sets.lasting, "they claim a guarantee that the sets do not give")
-    require(sets.robust or (frame.tube and not sizes.robust_terminal_step), "nominal sets lack their tube")
+    tabled = bool(frame.tube), sizes.has_tube_table
+    require(tabled == (not sets.robust,) * 2, "their tube is not the one for these sets")
     # Each signal up to the terminal step must be previewed, or else answered by the backup trajectory.
-    last, steps = sizes.last_terminal_step, (sizes.terminal_step, sizes.robust_terminal_step or 1)
+    last = sizes.last_terminal_step
     backed = sizes.preview < last < sizes.side if sizes.side else last == sizes.terminal_step
-    require(backed and 1 <= min(steps) <= max(steps) <= sizes.preview, "the sets bind past the preview")
+    require(backed and 1 <= sizes.terminal_step <= sizes.preview, "the sets bind past the preview")
     _check_graph(frame)
     for e in range(len(tables.edges)):
         _check_dynamics(frame, e)

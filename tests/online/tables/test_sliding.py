@@ -95,7 +95,7 @@ def certified_sizes(sets, count=2):
     names = list(design.mode_index)
     core = plant_of(sets).system
     for mode in dict.fromkeys((names[0], names[-1])) if design.tables.sizes.d else ():
-        slide = design.tables.modes[design.mode_index[mode]].slides[-1]
+        slide = design.tables.modes[design.mode_index[mode]].slide
         for move in extreme_moves(design.tables, slide, np.random.default_rng(0), count):
             assert slid_family(design, core, sets, mode, move).lasting
             sizes.append(1 + move[0])

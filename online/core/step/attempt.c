@@ -1,0 +1,76 @@
+/* What an attempt changes in the problem. step.c has their order, and docs/theory/tube.md proves that the
+ * last plan solves one of them. */
+#include "controller.h"
+
+SH_INLINE int is_same_attempt(sh_attempt a, sh_attempt b)
+{
+    return a.limits == b.limits && a.tube == b.tube && a.backup == b.backup;
+}
+
+/* The step b at which an attempt imposes the terminal constraint. */
+static int terminal_step_of(const sh_controller *controller, sh_attempt attempt)
+{
+    const sh_sizes *sizes = &TABLES(controller)->sizes;
+    const int left = stages_left(&controller->memory) ? stages_left(&controller->memory) : 1;
+    if (has_backup(controller) && attempt.backup) return sizes->last_terminal_step;
+    const int shortened = !has_tube_table(controller) && attempt.tube == SHORTENED;
+    return shortened && left < sizes->terminal_step ? left : sizes->terminal_step;
+}
+
+/* Whether an attempt poses a problem that a FRESH one with the same limits does not. */
+static int applies(const sh_controller *controller, sh_attempt attempt)
+{
+    const sh_sizes *sizes = &TABLES(controller)->sizes;
+    if (attempt.backup && !has_backup(controller)) return 0;
+    if (attempt.tube == FRESH) return 1;
+    if (attempt.tube == RESUMED)
+        return has_tube_table(controller) &&
+               (can_resume(controller) || has_forecast(controller, controller->given));
+    if (has_tube_table(controller) || (!sizes->p && sizes->models == 1)) return 0;
+    /* At the first step, an ellipsoid has a form of its own, which its law is sure to meet. */
+    const int has_own_form = sizes->p && edge_at(controller, 0)->one_step_terminal->cones_count;
+    return (!attempt.backup && (sizes->terminal_step > 1 || has_own_form)) || omits_forecast(controller);
+}
+
+/* Choose the forecast that an attempt counts on, and where it starts. */
+static void choose_start_and_forecast(sh_controller *controller)
+{
+    const sh_sizes *sizes = &TABLES(controller)->sizes;
+    const sh_memory *memory = &controller->memory;
+    const int width = PADDED(sizes->p), resumes = is_resumed(controller) && can_resume(controller);
+    controller->elapsed = resumes ? memory->elapsed : 0;
+    copy(PROBLEM(controller)->start, resumes ? memory->nominal_state : controller->scaled_estimate, sizes->n);
+    controller->forecast = controller->full_forecast = controller->given;
+    if (controller->attempt.tube == FRESH) return;
+
+    /* A RESUMED plan counts on just what the last one did, and leaves the rest to the tube. */
+    const int recalled = resumes || !is_resumed(controller) ? remembered(controller).count * width : 0;
+    for (int j = 0; j < sizes->stages * width; j++) {
+        const double then = j < recalled ? relied_on(controller, j) : NAN;
+        if (is_resumed(controller)) controller->recalled[j] = then;
+        controller->completed[j] = isnan(controller->given[j]) ? then : controller->given[j];
+    }
+    controller->full_forecast = controller->completed;
+    controller->forecast = is_resumed(controller) ? controller->recalled : controller->completed;
+}
+
+/* Make an attempt the present one. What is the same as in the last problem is kept, even from the last step.
+ */
+static void pose_attempt(sh_controller *controller, sh_attempt attempt)
+{
+    if (!is_same_attempt(attempt, controller->attempt)) {
+        controller->attempt = attempt;
+        controller->has_constraints = 0;
+        solver_forget(&controller->solver);
+        choose_start_and_forecast(controller);
+    }
+    controller->terminal_step = terminal_step_of(controller, attempt);
+    if (!controller->has_dynamics) pose_dynamics(controller);
+    if (!controller->has_constraints) pose_limits(controller);
+}
+
+static void pose_first_attempt(sh_controller *controller)
+{
+    if (BY_PRECISION(1, 0)) measure_distance(controller);
+    pose_attempt(controller, (sh_attempt){GIVEN_LIMITS, FRESH, has_backup(controller)});
+}
