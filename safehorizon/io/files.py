@@ -16,11 +16,11 @@ from ..errors import InputError
 
 PathName = str | PathLike[str]
 
-# Given every code page, the library takes "°C" for a Chinese character. Latin-1 stands for them all: it reads
-# any byte, and has the accents and unit signs of Windows-1252, which itself would win over some valid UTF-8.
-_CODE_PAGE = "latin_1"
-# UTF-16 and UTF-32 need their byte-order mark. Otherwise a short ASCII file, such as "7.8\n", passes for one.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", _CODE_PAGE]
+# Given every code page, the library takes "°C" for a Chinese character. Latin-1 stands for the others, since
+# it reads any byte.
+_CODE_PAGES = ("cp1252", "latin_1")
+# UTF-16 and UTF-32 need their byte-order mark. Without it the library often swaps their bytes.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", *_CODE_PAGES]
 
 
 def read_bytes(path: PathName) -> bytes:
@@ -44,9 +44,11 @@ def read_text(path: PathName) -> tuple[str, bool]:
     """
     # Tables of numbers look like noise to the library, so no threshold may rule an encoding out. A comment
     # such as "coding: latin-1" is not heeded, since it outlives the saving of its file in another encoding.
-    match = charset_normalizer.from_bytes(
+    matches = charset_normalizer.from_bytes(
         read_bytes(path), cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
-    ).best()
+    )
+    # Our files are often too short for its statistics, so of the readings that it finds, our order decides.
+    match = min(matches, key=lambda own: _ENCODINGS.index(own.encoding), default=None)
     if match is None or "\0" in (text := str(match)):
         cause = "is not a text file, or is UTF-16 or UTF-32 that is cut short or has no byte-order mark"
         raise InputError("", f"{cause}; save it as UTF-8 text", path)
@@ -54,7 +56,7 @@ def read_text(path: PathName) -> tuple[str, bool]:
     # tools end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").removeprefix("\xef\xbb\xbf").rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text, match.encoding == _CODE_PAGE
+    return text, match.encoding in _CODE_PAGES
 
 
 def write_file(path: PathName, content: str | bytes) -> None:

@@ -15,6 +15,8 @@ WESTERN = [
     LAG + "# é",
     LAG + 'system.units.x1 = "µm/s²"',
     "t,signal\n0,été\n",
+    "t,€/kWh\n0,1\n",
+    "µm",
     "t;Füllstand_upper\n0;1,5\n",
     "# coding: cp1251, Größe\n1,2\n",
     # The one accent is far from every part that is sampled.
