@@ -63,7 +63,7 @@ def time_steps(controller: Controller, steps: list[Step], *, cold: bool = False)
         results.append(result)
     inputs = np.full((len(steps), design.tables.sizes.m), np.nan)
     for row, step, result in zip(inputs, steps, results, strict=True):
-        edge, own = design.tables.edges[design.path(step.mode, step.signals)[0]], len(result.input)
+        edge, own = design.first_edge(step.mode, step.signals), len(result.input)
         if result.status == "solved":
             row[:own] = (result.input - edge.shift[:own]) / np.where(edge.scale[:own], edge.scale[:own], 1)
     return Answers(np.array(seconds), inputs)

@@ -25,9 +25,7 @@ state, step, clearance = np.array([-8.0, 0.0, 0.0, 0.0]), system.dynamics["step"
 for _ in range(120):
     outward = (state[:2] - CENTRE) / np.linalg.norm(state[:2] - CENTRE)
     tangent = (np.append(-outward, [0, 0]), -(outward @ CENTRE + RADIUS))
-    result = controller.step(
-        state, "only", ["step"] * 12, reference={"x": GOAL[0], "y": GOAL[1]}, half_spaces=tangent
-    )
+    result = controller.step(state, reference={"x": GOAL[0], "y": GOAL[1]}, half_spaces=tangent)
     state = step.A @ state + step.B @ result.input
     clearance = min(clearance, np.linalg.norm(state[:2] - CENTRE) - RADIUS)
 

@@ -49,7 +49,7 @@ for filtered in (False, True):
         torque = wanted = pendulum.action_space.sample()
         if filtered:
             cosine, sine, speed = observation.astype(float)
-            result = guard.step([np.arctan2(sine, cosine), speed], "only", ["step"] * HORIZON, wanted)
+            result = guard.step([np.arctan2(sine, cosine), speed], wanted=wanted)
             torque = result.input.astype(np.float32)
             corrections += torque[0] != wanted[0]
             doubts += not (result.guaranteed and result.as_expected)

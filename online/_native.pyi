@@ -34,7 +34,7 @@ class Core:
     def step(
         self,
         state: Any,
-        mode: str,
+        mode: str | None,
         signals: Any,
         reference: Any,
         wanted: Any,

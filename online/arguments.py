@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import values
-from ..errors import InputError
+from ..errors import InputError, unknown
 from ..values import Array
 from .design import Design
 from .floats import real_array
 from .moving_arguments import (
-    Sequences,
     check_not_crossed,
     check_rays_free,
     checked_half_spaces,
@@ -22,24 +21,7 @@ from .moving_arguments import (
 # As the user gave them: lower, upper, price and half_spaces, or None for none of them.
 Moving = tuple[Any, Any, Any, Any] | None
 # The same for state, mode and signals; for reference, wanted, forecast and applied, or None; and then those.
-Arguments = tuple[Any, str, Any, Any, Any, Any, Any, Moving]
-
-
-class Request(NamedTuple):
-    """One step's arguments, in physical units."""
-
-    state: Array
-    path: tuple[int, ...]
-    signals: tuple[str, ...]
-    reference: Array | None
-    wanted: Array | None
-    forecast: Array | None
-    applied: Array | None
-    lower: Sequences
-    upper: Sequences
-    prices: Sequences
-    references: Sequences
-    half_spaces: tuple[Array, Array] | None
+Arguments = tuple[Any, str | None, Any, Any, Any, Any, Any, Moving]
 
 
 def checked_vector(value: Any, key: str, length: int) -> Array:
@@ -76,6 +58,29 @@ def _checked_forecast(value: Any, horizon: int, count: int) -> Array:
     return rows[:horizon]
 
 
+def _only_mode(design: Design) -> str:
+    if len(design.mode_index) > 1:
+        names = values.brief(list(design.mode_index))
+        raise InputError("mode", f"is missing; the system has several, so give the present one of {names}")
+    return next(iter(design.mode_index))
+
+
+def _only_signals(design: Design, mode: str) -> list[str]:
+    """Return the preview's signals where there is no choice of them."""
+    system, signals = design.system, []
+    if not isinstance(mode, str) or mode not in system.modes:
+        raise InputError("mode", unknown("mode", mode, system.modes))
+    for _ in range(preview := design.tables.sizes.preview):
+        leaving = [edge for edge in system.edges.values() if edge.source == mode]
+        if len(leaving) > 1:
+            choice = ", ".join(edge.signal for edge in leaving)
+            cause = f"is missing, but mode {mode!r} has a choice of {choice}; give the next {preview}"
+            raise InputError("signals", cause)
+        signals.append(leaving[0].signal)
+        mode = leaving[0].target
+    return signals
+
+
 def _checked_signals(signals: Any, preview: int) -> tuple[str, ...]:
     """Return the signals that a step uses. A lone string is one signal."""
     if isinstance(signals, str):
@@ -95,13 +100,13 @@ def _checked_signals(signals: Any, preview: int) -> tuple[str, ...]:
     return tuple(signals[:preview])
 
 
-def checked_request(design: Design, given: Arguments, last_edge: int) -> Request:
-    """`last_edge` is the edge of the step before, or -1."""
+def checked_arguments(design: Design, given: Arguments, last_edge: int) -> Arguments:
+    """Return them in the form that the core reads. `last_edge` is the edge of the step before, or -1."""
     state, mode, signals, reference, wanted, forecast, applied, moving = given
     tables, sizes = design.tables, design.tables.sizes
-    signals = _checked_signals(signals, sizes.preview)
-    path = design.path(mode, signals)
-    edge = tables.edges[path[0]]
+    mode = _only_mode(design) if mode is None else mode
+    signals = _only_signals(design, mode) if signals is None else _checked_signals(signals, sizes.preview)
+    edge = design.first_edge(mode, signals)
     if design.system.sensors is None:
         state = checked_vector(state, "state", tables.modes[edge.source].dimension)
     else:
@@ -116,23 +121,22 @@ def checked_request(design: Design, given: Arguments, last_edge: int) -> Request
             )
     lower, upper, price, half_spaces = moving or (None,) * 4
     lower, upper = checked_sequences(design, lower, "lower"), checked_sequences(design, upper, "upper")
-    check_not_crossed(design, lower, upper)
+    check_not_crossed(lower, upper)
     half_spaces = checked_half_spaces(design, half_spaces)
     check_rays_free(design, lower, upper, half_spaces)
-    by_name, reference = (reference, None) if isinstance(reference, Mapping) else (None, reference)
-    return Request(
+    if isinstance(reference, Mapping):
+        reference = checked_sequences(design, reference, "reference")
+    elif reference is not None:
+        reference = _checked_reference(reference, sizes.horizon, sizes.states)
+    return (
         state,
-        path,
+        mode,
         signals,
-        None if reference is None else _checked_reference(reference, sizes.horizon, sizes.states),
+        reference,
         None if wanted is None else checked_vector(wanted, "wanted", edge.own_inputs),
         None if forecast is None else _checked_forecast(forecast, sizes.horizon, sizes.forecasts),
         applied,
-        lower,
-        upper,
-        checked_sequences(design, price, "price"),
-        checked_sequences(design, by_name, "reference"),
-        half_spaces,
+        (lower, upper, checked_sequences(design, price, "price"), half_spaces),
     )
 
 

@@ -53,7 +53,7 @@ class _Stepper:
 
     @property
     def preview(self) -> int:
-        """The number of signals that `step` needs."""
+        """The number of signals that `step` uses."""
         return self.design.tables.sizes.preview
 
     @property
@@ -127,8 +127,8 @@ class Controller(_Stepper):
     >>> from safehorizon.offline import compute_sets
     >>> from safehorizon.online import Controller
     >>> problem = sh.example_problem("starter")
-    >>> controller = Controller(problem, compute_sets(problem), horizon=5, preview=1)
-    >>> result = controller.step([-4, 0], "free", ["roll"])
+    >>> controller = Controller(problem, compute_sets(problem), horizon=5)
+    >>> result = controller.step([-4, 0])
     >>> result.input.round(3), result.status, result.guaranteed
     (array([1.]), 'solved', True)
     """
@@ -154,8 +154,8 @@ class Controller(_Stepper):
     def step(
         self,
         state: ArrayLike,
-        mode: str,
-        signals: Sequence[str],
+        mode: str | None = None,
+        signals: Sequence[str] | None = None,
         *,
         reference: ArrayLike | ByName | None = None,
         forecast: ArrayLike | None = None,
@@ -171,10 +171,11 @@ class Controller(_Stepper):
         ----------
         state : (n,) array
             The state, or with sensors their measurements.
-        mode : str
-            The present mode.
-        signals : list of str
-            The coming signals, from the one that ends this step on. The first `preview` are used.
+        mode : str, optional
+            The present mode. It is needed only if the system has several.
+        signals : list of str, optional
+            The coming signals, from the one that ends this step on. The first `preview` are used. They are
+            needed only if a mode within the preview has several transitions.
         reference : (n,) or (horizon, n) array, or dict, optional
             Replaces the cost's references for this step: those of all states, or those that it names.
         forecast : (steps, p) array, optional
@@ -247,10 +248,10 @@ class SafetyFilter(_Stepper):
     >>> from safehorizon.offline import compute_sets
     >>> from safehorizon.online import SafetyFilter
     >>> problem = sh.example_problem("starter")
-    >>> guard = SafetyFilter(problem, compute_sets(problem), preview=1)
-    >>> guard.step([0, 0], "free", ["roll"], wanted=[0.3]).input
+    >>> guard = SafetyFilter(problem, compute_sets(problem))
+    >>> guard.step([0, 0], wanted=[0.3]).input
     array([0.3])
-    >>> guard.step([0, 0], "free", ["roll"], wanted=[7.0]).input.round(3)
+    >>> guard.step([0, 0], wanted=[7.0]).input.round(3)
     array([1.])
     """
 
@@ -265,9 +266,9 @@ class SafetyFilter(_Stepper):
     def step(
         self,
         state: ArrayLike,
-        mode: str,
-        signals: Sequence[str],
-        wanted: ArrayLike,
+        mode: str | None = None,
+        signals: Sequence[str] | None = None,
+        wanted: ArrayLike | None = None,
         *,
         forecast: ArrayLike | None = None,
         applied: ArrayLike | None = None,
@@ -277,7 +278,7 @@ class SafetyFilter(_Stepper):
     ) -> StepResult:
         """Return the safe input nearest to `wanted`, an (m,) array. See `Controller.step`."""
         if wanted is None:
-            raise InputError("wanted", "is missing")
+            raise InputError("wanted", "is missing; give it by name, as in step(state, wanted=u)")
         if self.design.missing:
             raise self._no_start()
         fixed = lower is None and upper is None and half_spaces is None

@@ -17,7 +17,7 @@ from ..model.options import ControllerOptions
 from ..model.problem import Problem
 from ..model.scenario import checked_previous_input
 from ..model.system import System, edge_of
-from ..schema import CostTable, Tables, start_at
+from ..schema import CostTable, EdgeTable, Tables, start_at
 from ..sets.invariant import InvariantSets
 from ..values import Array
 from .searches import classical_plant
@@ -101,17 +101,12 @@ class Design:
             mode = edge_of(self.system, mode, signals[-1]).target
         return signals
 
-    def path(self, mode: str, signals: Sequence[str]) -> tuple[int, ...]:
-        """Return each stage's edge: the previewed signals, then any backup's, then the nominal ones."""
-        path, tables = [], self.tables
+    def first_edge(self, mode: str, signals: Sequence[str]) -> EdgeTable:
+        """Return the first of the transitions that some signals take, or raise if one takes none."""
+        here = mode
         for signal in signals:
-            target = edge_of(self.system, mode, signal).target
-            path.append(self._edge_index[mode, signal])
-            mode = target
-        for k in range(len(path), tables.sizes.stages):
-            here = tables.modes[tables.edges[path[tables.sizes.parent(k)]].target]
-            path.append(here.backup if tables.sizes.side and k == tables.sizes.preview else here.nominal)
-        return tuple(path)
+            here = edge_of(self.system, here, signal).target
+        return self.tables.edges[self._edge_index[mode, signals[0]]]
 
     def _cost_tables(self, cost: Cost, table: Mapping[str, Any]) -> tuple[CostTable, list[Array]]:
         terms = self._terms

@@ -16,8 +16,8 @@ from .floats import real_array
 
 # Beside a longer normal, 1e20 would be an ordinary limit. What stands for infinity then grows with it.
 _LONG_NORMAL = 1e10
-# The sequence of each quantity that has one, by its index among the states, inputs and outputs.
-Sequences = Mapping[int, Array]
+# The sequence of each quantity that has one, by its name.
+Sequences = Mapping[str, Array]
 
 
 def normal_sizes(normals: Array) -> Array:
@@ -49,7 +49,7 @@ def checked_sequences(design: Design, given: Any, key: str) -> Sequences:
             )
         if not entries.size or entries.size != max(entries.shape, default=1):
             raise InputError(f"{key}.{name}", f"is {values.shape_text(entries)}; expected a number or a list")
-        entries = sequences[quantity] = entries.ravel()
+        entries = sequences[name] = entries.ravel()
         usable = sign * entries > -NO_BOUND if sign else np.isfinite(entries)
         if not usable.all():
             advice = f"; {sign * np.inf} stands for no bound" if sign else "; it must be finite"
@@ -59,16 +59,15 @@ def checked_sequences(design: Design, given: Any, key: str) -> Sequences:
     return sequences
 
 
-def check_not_crossed(design: Design, lower: Sequences, upper: Sequences) -> None:
-    for name, quantity in design.quantity_index.items():
-        if quantity in lower and quantity in upper:
-            count = max(len(lower[quantity]), len(upper[quantity]))
-            least, most = (np.pad(s[quantity], (0, count - len(s[quantity])), "edge") for s in (lower, upper))
-            if (crossed := least > most).any():
-                i = int(crossed.argmax())
-                raise InputError(
-                    f"lower.{name}", f"is {least[i]:g} at entry {i}, above the upper bound of {most[i]:g}"
-                )
+def check_not_crossed(lower: Sequences, upper: Sequences) -> None:
+    for name in filter(upper.__contains__, lower):
+        count = max(len(lower[name]), len(upper[name]))
+        least, most = (np.pad(s[name], (0, count - len(s[name])), "edge") for s in (lower, upper))
+        if (crossed := least > most).any():
+            i = int(crossed.argmax())
+            raise InputError(
+                f"lower.{name}", f"is {least[i]:g} at entry {i}, above the upper bound of {most[i]:g}"
+            )
 
 
 def check_rays_free(
@@ -77,11 +76,11 @@ def check_rays_free(
     """Refuse a limit that faces along a ray of the sets, since they count on no limit lying that way."""
     if not len(rays := design.space.plant.rays):
         return
-    signals, names = design.space.signals[:, : rays.shape[1]], list(design.quantity_index)
+    signals = design.space.signals[:, : rays.shape[1]]
     normals = {
-        f"{key}.{names[quantity]}": sign * signals[[quantity]]
+        f"{key}.{name}": sign * signals[[design.quantity_index[name]]]
         for key, sign, given in (("lower", -1, lower), ("upper", 1, upper))
-        for quantity, entries in given.items()
+        for name, entries in given.items()
         if (np.abs(entries) < NO_BOUND).any()
     }
     if half_spaces:

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..values import Array
 from ._native import FINGERPRINT, Core
-from .arguments import Arguments, Moving, checked_request
+from .arguments import Arguments, Moving, checked_arguments
 from .backends import library_for
 from .backends.library import BackendFactory
 from .design import Design
@@ -81,7 +81,7 @@ class NativeEngine:
     def step(
         self,
         state: Any,
-        mode: str,
+        mode: str | None,
         signals: Any,
         reference: Any,
         wanted: Any,
@@ -90,7 +90,7 @@ class NativeEngine:
         moving: Moving = None,
         /,
     ) -> StepResult:
-        """The last five may be None; `wanted` is a safety filter's physical input."""
+        """All but the state may be None; `wanted` is a safety filter's physical input."""
         result = self._core.step(
             state, mode, signals, reference, wanted, forecast, applied, moving, 0.0, self._design.deadline
         )
@@ -101,26 +101,8 @@ class NativeEngine:
     def _converted_step(self, given: Arguments) -> StepResult:
         """The core takes arguments only in their usual form; convert the others, or say what is wrong."""
         began = perf_counter()
-        request, names = (
-            checked_request(self._design, given, self._core.last_edge()),
-            list(self._design.quantity_index),
-        )
-        lower, upper, prices, references = (
-            {names[quantity]: entries for quantity, entries in sequences.items()}
-            for sequences in (request.lower, request.upper, request.prices, request.references)
-        )
-        result = self._core.step(
-            request.state,
-            given[1],
-            request.signals,
-            references or request.reference,
-            request.wanted,
-            request.forecast,
-            request.applied,
-            (lower, upper, prices, request.half_spaces),
-            perf_counter() - began,
-            self._design.deadline,
-        )
+        usual = checked_arguments(self._design, given, self._core.last_edge())
+        result = self._core.step(*usual, perf_counter() - began, self._design.deadline)
         assert result is not None
         return result
 

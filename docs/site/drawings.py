@@ -91,7 +91,7 @@ def tube() -> Figure:
         controller.reset()
         states, controller.deadline = [np.array([10.0, 0.5])], None
         for w in winds:
-            result = controller.step(states[-1], "only", ["step"] * steps)
+            result = controller.step(states[-1])
             assert result.guaranteed
             states.append(model.A @ states[-1] + model.B @ result.input + model.G @ [w])
             controller.deadline = 1e-9

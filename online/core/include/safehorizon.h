@@ -53,7 +53,7 @@ typedef struct {
 typedef struct {
     const double *state; /* or the measurements, where there are sensors */
     int mode;
-    const int *signals;      /* as many as the preview */
+    const int *signals;      /* as many as the preview, or NULL where each step has only one transition */
     const double *reference; /* NULL, one state, or one for each stage */
     int reference_per_stage;
     const double *wanted;   /* NULL, or the input that a safety filter should pass on */

@@ -222,11 +222,12 @@ static int read_arguments(Core *self, PyObject *const *args, sh_request *request
 {
     const sh_tables *tables = self->tables;
     const sh_sizes *sizes = &tables->sizes;
-    request->mode = index_of(self->held[MODE_INDEX], args[MODE_ARGUMENT]);
-    request->signals = self->signals;
+    PyObject *mode = args[MODE_ARGUMENT], *signals = args[SIGNALS_ARGUMENT], *modes = self->held[MODE_INDEX];
+    request->mode = mode == Py_None && PyDict_Size(modes) == 1 ? 0 : index_of(modes, mode);
+    request->signals = signals == Py_None ? NULL : self->signals;
     request->state = self->state;
-    if (!read_signals(self, args[SIGNALS_ARGUMENT]) || request->mode < 0) return 0;
-    const int edge = find_edge(tables, request->mode, self->signals[0]);
+    if ((request->signals && !read_signals(self, signals)) || request->mode < 0) return 0;
+    const int edge = find_edge(tables, request->mode, request->signals, 0);
     const int width = sizes->measurements ? sizes->measurements : tables->modes[request->mode].dimension;
     if (edge < 0 || !read_vector(args[STATE_ARGUMENT], self->state, width)) return 0;
     if (!read_moving(self, args[MOVING_ARGUMENT], request)) return 0;

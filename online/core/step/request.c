@@ -4,10 +4,12 @@
 /* A forecast is clipped to this many half-widths of its box, since the estimate learns from it. */
 #define WILDEST_FORECAST 1e6
 
-static int find_edge(const sh_tables *tables, int mode, int signal)
+/* The edge that leaves a mode at stage k of the preview, or -1. Without signals it must be the only one. */
+static int find_edge(const sh_tables *tables, int mode, const int *signals, int k)
 {
     int index = tables->modes[mode].first_edge;
-    while (index >= 0 && tables->edges[index].signal != signal) index = tables->edges[index].sibling;
+    if (!signals) return index >= 0 && tables->edges[index].sibling < 0 ? index : -1;
+    while (index >= 0 && tables->edges[index].signal != signals[k]) index = tables->edges[index].sibling;
     return index;
 }
 
@@ -15,7 +17,7 @@ static int is_path(const sh_tables *tables, int mode, const int *signals)
 {
     if (mode < 0 || mode >= tables->modes_count) return 0;
     for (int k = 0; k < tables->sizes.preview; k++) {
-        const int index = find_edge(tables, mode, signals[k]);
+        const int index = find_edge(tables, mode, signals, k);
         if (index < 0) return 0;
         mode = tables->edges[index].target;
     }
@@ -71,7 +73,7 @@ static int is_valid(const sh_controller *controller, const sh_request *request)
     if (!are_half_spaces(&tables->sizes, request)) return 0;
     if (tables->sizes.rays && blocks_ray(tables, request)) return 0;
     if (!request->applied) return 1;
-    const int first = find_edge(tables, request->mode, request->signals[0]);
+    const int first = find_edge(tables, request->mode, request->signals, 0);
     return all_finite(request->applied, last_edge(tables, &controller->estimate, first)->own_inputs);
 }
 
@@ -83,7 +85,7 @@ static void read_path(sh_controller *controller, const sh_request *request)
     for (int k = 0; k < tables->sizes.stages; k++) {
         const int mode = mode_index_at(controller, k);
         int edge = tables->modes[mode].nominal;
-        if (k < tables->sizes.preview) edge = find_edge(tables, mode, request->signals[k]);
+        if (k < tables->sizes.preview) edge = find_edge(tables, mode, request->signals, k);
         if (k == tables->sizes.preview && has_backup(controller)) edge = tables->modes[mode].backup;
         if (edge != controller->path[k]) controller->has_dynamics = 0;
         controller->path[k] = edge;

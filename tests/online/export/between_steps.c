@@ -13,8 +13,7 @@ static c_result result;
 
 static int step(void)
 {
-    const int signals[C_PREVIEW] = {C_SIGNAL_step};
-    if (c_step(&controller, LIST(0.5, 0.1), C_MODE_only, signals, NULL, 0, &result) < 0) return 0;
+    if (c_step(&controller, LIST(0.5, 0.1), C_MODE_only, NULL, NULL, 0, &result) < 0) return 0;
     return printf("%.17g\n", result.input[0]) > 0;
 }
 

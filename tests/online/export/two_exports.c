@@ -36,6 +36,7 @@ int main(void)
     CHECK(truck_step(&truck, start, -1, cruise, NULL, 0, &result) == -1);
     CHECK(truck_step(&truck, start, TRUCK_MODE_d0, twice, NULL, 0, &result) == -1);
     CHECK(truck_step(&truck, start, TRUCK_MODE_d0, cruise, start, 2, &result) == -1);
+    CHECK(truck_step(&truck, start, TRUCK_MODE_d0, NULL, NULL, 0, &result) == -1);
     CHECK(truck_step(&truck, NULL, TRUCK_MODE_d0, cruise, NULL, 0, &result) == -1);
     CHECK(guard_step(&guard, still, GUARD_MODE_only, onward, NULL, &filtered) == -1);
     CHECK(!truck_mode_name(-1) && !truck_mode_name(TRUCK_MODES) &&
