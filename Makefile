@@ -46,7 +46,7 @@ types: $(VENV)/installed-for-tests
 	@ln -s $(foreach path,$(wildcard safehorizon/*) configs offline online sim,../../../$(path)) build/typed/safehorizon
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache safehorizon
 
-# The C declarations of a controller's tables, after a change to safehorizon/schema.py.
+# The C declarations of a controller's tables and workspace, after a change to either.
 tables: $(VENV)/installed
 	$(BIN)/python -m safehorizon.online.tables.header > online/core/include/tables.h
 

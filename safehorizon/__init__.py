@@ -20,7 +20,7 @@ from .sets.invariant import InvariantSets
 # Python started in a clone finds this folder first; the stages are then in the installed copy.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 
 __all__ = [
     "CertificateError",

@@ -138,6 +138,22 @@ def test_the_truck_gains_from_a_backup(trailers, least):
     assert distance(problem.system, run.states) >= least
 
 
+def test_robust_ellipsoids_shrink_into_a_lane_that_may_close_on_either_side():
+    wind = sh.Dynamics(**CART, G=CART["B"], disturbance=plants.box([0.05]))
+    tracks = {"wide": (-3, 3), "left": (-3, 0.6), "right": (-0.6, 3)}
+    modes = {
+        name: sh.Mode(sh.Polytope(lower=[low, -2], upper=[high, 2]), plants.box([1.0]))
+        for name, (low, high) in tracks.items()
+    }
+    ways = [sh.Transition(name, name, "on") for name in modes]
+    ways += [sh.Transition("wide", side, side, notice=5) for side in ("left", "right")]
+    sets = compute_sets(sh.System(wind, modes, ways), disturbance_factor=1)
+    controller = Controller(sets.system, sets, horizon=5, preview=1, backup=6, cost=COST)
+    assert sets.robust
+    seen = drive([controller], np.random.default_rng(0), 200, failing=0.3)
+    assert seen["solved", True] > 100, seen
+
+
 def test_what_no_single_trajectory_can_answer_is_refused():
     docking = sets_of("docking")
     with pytest.raises(sh.InputError, match=r"controller.backup: needs the same states"):

@@ -52,6 +52,7 @@ class StandIn:
         self._states, self._inputs = self._design.tables.sizes.states, self._design.space.plant_inputs
         self._out = (ctypes.c_double * (7 + self._inputs + 2 * self._states))()
         self.max_iterations, self.wanted, self.results, self._alive = 200, None, [], []
+        self.deadline = None
 
     def _floats(self, numbers):
         if numbers is None:
@@ -69,8 +70,8 @@ class StandIn:
     def step(self, state, mode, signals, forecast=None, half_spaces=None, **named):
         self._alive, library = [], self._library
         aim = None if isinstance(named.get("reference"), dict) else named.pop("reference", None)
-        # The simulator makes a solve fail by a reference that is not a number.
-        iterations = 0 if aim is not None and np.isnan(aim).any() else self.max_iterations
+        # The simulator makes a solve fail by a deadline. This export has no clock.
+        iterations = self.max_iterations if self.deadline is None else 0
         for kind, sequences in named.items():
             for name, entries in (sequences or {}).items() if kind in _KINDS[: 4 - 2 * self._filters] else ():
                 given = self._quantities[name], self._floats(entries), np.size(entries)
@@ -79,7 +80,7 @@ class StandIn:
             library.give_forecast(self._floats(forecast), len(forecast))
         if half_spaces is not None:
             self._give_half_spaces(*map(np.asarray, half_spaces))
-        aim = self.wanted() if self._filters else aim if iterations else None
+        aim = self.wanted() if self._filters else aim
         codes = (ctypes.c_int * len(signals))(*map(self._design.signal_index.get, signals))
         mode = self._design.mode_index[mode]
         assert library.step(self._floats(state), mode, codes, self._floats(aim), iterations, self._out) == 0
