@@ -17,7 +17,7 @@ from ..model.system import System
 from ..sets.invariant import InvariantSets, sets_for
 from .design import Design
 from .diagnosis import ReferenceWeights, beyond_horizon
-from .native import NativeEngine
+from .native import Engine
 from .result import StepResult
 from .searches import sets_that_follow_limits
 
@@ -44,7 +44,7 @@ class _Stepper:
         backend = "native" if options.backend == "auto" else options.backend
         self._backend = "custom" if callable(backend) else backend
         with located(file="" if "backend" in changes else problem.file):
-            self._engine = NativeEngine(self.design, backend)
+            self._engine = Engine(self.design, backend)
 
     @property
     def horizon(self) -> int:

@@ -21,7 +21,7 @@ from .tables.workspace import checked_workspace_bytes, workspace_lengths
 MAX_ITERATIONS = 200
 
 
-class NativeEngine:
+class Engine:
     """It pickles with its estimate and its last checked plan.
 
     `portable` forgoes the copy of the core that is built for this processor.
@@ -94,12 +94,13 @@ class NativeEngine:
         result = self._core.step(
             state, mode, signals, reference, wanted, forecast, applied, moving, 0.0, self._design.deadline
         )
+        # The core does nothing, and returns None, unless each argument is in its usual form.
         return result or self._converted_step(
             (state, mode, signals, reference, wanted, forecast, applied, moving)
         )
 
     def _converted_step(self, given: Arguments) -> StepResult:
-        """The core takes arguments only in their usual form; convert the others, or say what is wrong."""
+        """Convert the arguments and call again, or say what is wrong with them."""
         began = perf_counter()
         usual = checked_arguments(self._design, given, self._core.last_edge())
         result = self._core.step(*usual, perf_counter() - began, self._design.deadline)
@@ -121,7 +122,7 @@ class NativeEngine:
             self._core.restore(*memory)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NativeEngine, (self._design, *self._settings), self._core.memory()
+        return Engine, (self._design, *self._settings), self._core.memory()
 
     def __setstate__(self, memory: tuple[Any, ...]) -> None:
         self._core.restore(*memory)

@@ -55,7 +55,7 @@ class ClarabelBackend:
             self.reset()
         # Clarabel reads lists several times faster than arrays.
         changes: dict[str, Any] = {"q": program.q.tolist(), "b": program.b.tolist()}
-        if seconds < math.inf:
+        if min(seconds, self._settings.time_limit) < math.inf:
             self._settings.time_limit = self._head_start + seconds
             changes["settings"] = self._settings
         self._solver.update(**changes)

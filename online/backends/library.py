@@ -34,6 +34,8 @@ class Library:
     def __init__(self, name: str, factory: BackendFactory, sizes: Sizes) -> None:
         self._name, self._factory, self._program = name, factory, ConicProgram(sizes)
         self._backend: Backend | None = None
+        # A back end that raised is in an unknown state, so it is reset before its next solve.
+        self._has_raised = False
 
     def __call__(self, posed: Posed, seconds: float) -> tuple[int, bytes]:
         """Return the outcome's index and, with "solved", the floats of the plan that the back end claims."""
@@ -47,16 +49,18 @@ class Library:
             self._backend.reset()
 
     def _solve(self, backend: Backend, seconds: float) -> tuple[str, bytes]:
-        anchor = self._program.anchor
+        anchor, has_raised, self._has_raised = self._program.anchor, self._has_raised, True
         try:
+            if has_raised:
+                backend.reset()
             outcome, answer = backend.solve(seconds)
+            self._has_raised = False
             if outcome != "solved":
                 return str(outcome), b""
             return "solved", (anchor + np.asarray(answer, float).reshape(anchor.shape)).tobytes()
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException:  # a panic in a Rust solver is no Exception
-            backend.reset()
             return "error", b""
 
     def _set_up(self) -> tuple[str, bytes]:

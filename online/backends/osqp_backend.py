@@ -1,6 +1,5 @@
 """OSQP, for the quadratic programs: classical MPC and polytope sets."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,8 @@ _OUTCOMES: dict[int, Outcome] = {
     _STATUS.OSQP_MAX_ITER_REACHED: "iteration_limit",
     _STATUS.OSQP_TIME_LIMIT_REACHED: "deadline",
 }
+# OSQP's own default, in seconds.
+_NO_TIME_LIMIT = 1e10
 # The residuals must be small enough to show the active rows. On nearly linear costs that takes many
 # iterations, and adapting rho as often as by default makes them cycle.
 _SETTINGS = {
@@ -59,8 +60,7 @@ class OsqpBackend:
             self._solver.setup(program.P.copy(), program.q, program.A.copy(), lower, program.b, **_SETTINGS)
         self._revision = program.revision
         self._solver.update(q=program.q, l=lower, u=program.b)
-        if seconds < math.inf:
-            self._solver.update_settings(time_limit=seconds)
+        self._solver.update_settings(time_limit=min(seconds, _NO_TIME_LIMIT))
         with handler_kept():
             solution = self._solver.solve(raise_error=False)
         outcome = _OUTCOMES.get(solution.info.status_val, "error")

@@ -17,6 +17,8 @@ import safehorizon as sh
 from safehorizon.offline import compute_sets
 from safehorizon.online import Controller, SafetyFilter
 from safehorizon.online.backends import cvxpy_backend
+from safehorizon.online.backends.clarabel_backend import ClarabelBackend
+from safehorizon.online.backends.osqp_backend import OsqpBackend
 
 BACKENDS = ["native", "clarabel", "ecos", "osqp", "cvxpy"]
 START, CRUISE = [0.0, 10.0, 10.0], ["d"] * 20
@@ -65,6 +67,32 @@ def test_cvxpy_tells_clarabels_time_limit_from_its_iteration_limit(solved, monke
     cut_short = controller.step(START, "d0", CRUISE)
     assert statuses == ["MaxTime", "MaxIterations"]
     assert (late.solver, late.guaranteed, cut_short.solver) == ("deadline", True, "iteration_limit")
+
+
+@pytest.mark.parametrize("library", [ClarabelBackend, OsqpBackend])
+def test_a_librarys_time_limit_ends_with_the_deadline(library):
+    class Hurried(library):
+        def solve(self, seconds):
+            return super().solve(1e-9 if seconds < np.inf else seconds)
+
+    controller = Controller(sh.example_problem("truck"), backend=Hurried, deadline=100.0)
+    outcomes = [controller.step(START, "d0", CRUISE).solver]
+    controller.deadline = None
+    outcomes += [controller.step(START, "d0", CRUISE).solver for _ in range(2)]
+    assert outcomes[1:] == ["solved", "solved"]
+
+
+def test_a_back_end_that_cannot_even_be_reset_leaves_the_step_its_fallback(solved, monkeypatch):
+    def refuse(*arguments):
+        raise MemoryError
+
+    controller = Controller(*solved(), backend="clarabel")
+    with monkeypatch.context() as patch:
+        for name in ("solve", "reset"):
+            patch.setattr(ClarabelBackend, name, refuse)
+        results = [controller.step(START, "d0", CRUISE) for _ in range(2)]
+    assert [(own.solver, own.guaranteed) for own in results] == [("error", True)] * 2
+    assert controller.step(START, "d0", CRUISE).status == "solved"
 
 
 def from_matlab(numbers):

@@ -148,10 +148,20 @@ def test_robust_ellipsoids_shrink_into_a_lane_that_may_close_on_either_side():
     ways = [sh.Transition(name, name, "on") for name in modes]
     ways += [sh.Transition("wide", side, side, notice=5) for side in ("left", "right")]
     sets = compute_sets(sh.System(wind, modes, ways), disturbance_factor=1)
-    controller = Controller(sets.system, sets, horizon=5, preview=1, backup=6, cost=COST)
     assert sets.robust
-    seen = drive([controller], np.random.default_rng(0), 200, failing=0.3)
-    assert seen["solved", True] > 100, seen
+    run = simulate(
+        sh.Problem(
+            sets.system,
+            scenario={"start": [0, 0], "duration": 40, "signals": [{"time": 20, "signal": "left"}]},
+        ),
+        sets,
+        horizon=5,
+        preview=1,
+        backup=6,
+        cost={"state_weight": [1, 0], "state_reference": [2.5, 0]},
+    )
+    assert (run.failure, run.fallbacks) == (None, 0)
+    assert run.states[-1, 0] <= 0.6 < run.states[20, 0]
 
 
 def test_what_no_single_trajectory_can_answer_is_refused():

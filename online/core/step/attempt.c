@@ -17,7 +17,7 @@ static int terminal_step_of(const sh_controller *controller, sh_attempt attempt)
     return shortened && left < sizes->terminal_step ? left : sizes->terminal_step;
 }
 
-/* Whether an attempt poses a problem that a FRESH one with the same limits does not. */
+/* Whether an attempt is worth making. One that is not FRESH must differ from that. */
 static int applies(const sh_controller *controller, sh_attempt attempt)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
@@ -27,7 +27,7 @@ static int applies(const sh_controller *controller, sh_attempt attempt)
         return has_tube_table(controller) &&
                (can_resume(controller) || has_forecast(controller, controller->given));
     if (has_tube_table(controller) || (!sizes->p && sizes->models == 1)) return 0;
-    /* At the first step, an ellipsoid has a form of its own, which its law is sure to meet. */
+    /* For b = 1, an ellipsoid has a form of its own, which its law is sure to meet. */
     const int has_own_form = sizes->p && edge_at(controller, 0)->one_step_terminal->cones_count;
     return (!attempt.backup && (sizes->terminal_step > 1 || has_own_form)) || omits_forecast(controller);
 }
@@ -43,7 +43,8 @@ static void choose_start_and_forecast(sh_controller *controller)
     controller->forecast = controller->full_forecast = controller->given;
     if (controller->attempt.tube == FRESH) return;
 
-    /* A RESUMED plan counts on just what the last one did, and leaves the rest to the tube. */
+    /* A RESUMED plan counts on just what the last one did, and leaves the rest to the tube. With no plan to
+     * resume, it starts from the estimate and leaves the whole forecast to the tube. */
     const int recalled = resumes || !is_resumed(controller) ? remembered(controller).count * width : 0;
     for (int j = 0; j < sizes->stages * width; j++) {
         const double then = j < recalled ? relied_on(controller, j) : NAN;
@@ -54,8 +55,8 @@ static void choose_start_and_forecast(sh_controller *controller)
     controller->forecast = is_resumed(controller) ? controller->recalled : controller->completed;
 }
 
-/* Make an attempt the present one. What is the same as in the last problem is kept, even from the last step.
- */
+/* Make an attempt the present one. What is the same as in the last problem is kept. That may be the last
+ * step's, whose start and forecast update_estimate and read_forecast have renewed. */
 static void pose_attempt(sh_controller *controller, sh_attempt attempt)
 {
     if (!is_same_attempt(attempt, controller->attempt)) {

@@ -1,4 +1,5 @@
-/* The safety check. It reads only the posed limits and the plan, and every comparison fails on NaN. */
+/* The safety check. It reads nothing of the solver's but the posed problem, and every comparison fails on
+ * NaN. */
 #include "controller.h"
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)

@@ -108,7 +108,7 @@ static int try_wanted(sh_controller *controller, const double *wanted)
     copy(planned, plan, stride);
     for (int i = 0; i < edge->own_inputs; i++)
         plan[n + i] = over_scale(wanted[i] - edge->shift[i], edge->scale[i]) - deviation[n + i];
-    if (!try_whole(controller, plan)) {
+    if (!check_and_adopt(controller, plan)) {
         copy(plan, planned, stride);
         return 0;
     }

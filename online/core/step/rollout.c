@@ -220,7 +220,7 @@ static int try_plan(sh_controller *controller, sh_guide guide, sh_scale_shift sc
 }
 
 /* The same for all the stages of a plan along this step's path. */
-static int try_whole(sh_controller *controller, const double *plan)
+static int check_and_adopt(sh_controller *controller, const double *plan)
 {
     roll_out_whole(controller, plan, controller->trial);
     return adopt_if_it_passes(controller);

@@ -83,7 +83,7 @@ static sh_outcome solve_and_check(sh_controller *controller, const sh_request *r
     const sh_outcome outcome = is_answered ? SH_SOLVED : solve_posed(controller, request, result);
     controller->has_answer = 1;
     if (outcome != SH_SOLVED) return outcome;
-    return try_whole(controller, solver->w) ? SH_SOLVED : SH_FAILED_CHECK;
+    return check_and_adopt(controller, solver->w) ? SH_SOLVED : SH_FAILED_CHECK;
 }
 
 /* No plan passes the check. Steer toward the sets' centres, within the limits on the inputs. */

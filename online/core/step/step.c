@@ -4,9 +4,12 @@
 
 typedef enum { SOLVE, FALL_BACK } sh_action;
 
-/* What a step tries, in this order, until a plan passes the check. It skips what does not apply to it. */
+/* What a step tries, in this order, until a plan passes the check. It skips what does not apply to it:
+ * RESUMED is for nominal sets, which have a tube's table, and SHORTENED for robust ones. With no uncertainty
+ * and no backup trajectory, only the rows {FRESH, 0} are left. */
 /* clang-format off */
 static const struct { unsigned char action, tube, backup; } ATTEMPTS[] = {
+    /* action   tube       backup */
     {SOLVE,     FRESH,     1},
     {SOLVE,     RESUMED,   1},
     {SOLVE,     FRESH,     0},
@@ -29,13 +32,19 @@ typedef struct {
     int starts_safely;     /* the plant is within its limits now */
     int forecast_in_box;   /* the disturbances are as declared, as far as they are known */
     int estimate_in_bound; /* its error is at most what the tube allows for */
+    int gave_up_limits;    /* no plan keeps the moving limits that were accepted */
 } sh_findings;
 
-/* With sets, such a step is guaranteed, unless it gave up limits that it had accepted. */
 SH_INLINE int is_proved(sh_findings found)
 {
     return found.checked && found.unclipped && found.starts_safely && found.forecast_in_box &&
            found.estimate_in_bound;
+}
+
+/* Only sets that last give a guarantee. */
+SH_INLINE int is_guaranteed(const sh_tables *tables, sh_findings found)
+{
+    return tables->guarantees && is_proved(found) && !found.gave_up_limits;
 }
 
 /* Go through ATTEMPTS under some limits. Return where the plan came from, or SH_BEST_EFFORT if none passes.
@@ -45,7 +54,7 @@ static sh_status find_plan(sh_controller *controller, const sh_request *request,
 {
     int may_solve = request->max_iterations > 0, has_late_plan = 0;
     sh_attempt late_attempt = controller->attempt;
-    result->outcome = SH_ITERATION_LIMIT;
+    result->outcome = SH_ITERATION_LIMIT; /* stands if no iteration is allowed */
     for (size_t i = 0; i < sizeof ATTEMPTS / sizeof *ATTEMPTS; i++) {
         const sh_attempt attempt = {limits, (sh_tube_start)ATTEMPTS[i].tube, ATTEMPTS[i].backup};
         if ((ATTEMPTS[i].action == SOLVE && !may_solve) || !applies(controller, attempt)) continue;
@@ -61,6 +70,7 @@ static sh_status find_plan(sh_controller *controller, const sh_request *request,
             remember_checked(controller);
             return SH_FROM_SOLVER;
         }
+        /* A fallback goes before a late plan, so that the input does not depend on how late that was. */
         if (outcome == SH_SOLVED) {
             has_late_plan = 1;
             late_attempt = attempt;
@@ -71,7 +81,7 @@ static sh_status find_plan(sh_controller *controller, const sh_request *request,
         if (attempt.tube == FRESH || !may_solve) result->outcome = outcome;
     }
     if (!has_late_plan) return SH_BEST_EFFORT;
-    /* No fallback passes, so a plan that came late is still better than none. */
+    /* No fallback passed, so none has replaced the late plan, which is better than a best effort. */
     pose_attempt(controller, late_attempt);
     remember_checked(controller);
     return SH_FROM_SOLVER;
@@ -135,6 +145,7 @@ SH_API int sh_step(sh_controller *controller, const sh_request *request, sh_resu
     else
         plan_blindly(controller);
     found.checked = result->status != SH_BEST_EFFORT && result->status != SH_REJECTED;
+    found.gave_up_limits = controller->attempt.limits == NO_LIMITS;
     const int keeps_given = found.checked && !has_soft_limits(controller);
 
     /* Take its input. */
@@ -143,11 +154,12 @@ SH_API int sh_step(sh_controller *controller, const sh_request *request, sh_resu
     if (found.checked) {
         /* This comes first, since follow_nominal_plan overwrites the nominal plan. */
         if (has_tube_table(controller)) remember_nominal_state(controller);
-        found.unclipped = !is_resumed(controller) || follow_nominal_plan(controller);
+        found.unclipped = 1;
+        if (is_resumed(controller)) found.unclipped = follow_nominal_plan(controller);
         found.starts_safely = in_tube || starts_safely(controller);
     }
     write_input(controller, passed_on, found.checked);
-    result->guaranteed = tables->guarantees && is_proved(found) && controller->attempt.limits != NO_LIMITS;
+    result->guaranteed = is_guaranteed(tables, found);
     result->limits_kept = keeps_given || !limits_bind(controller, controller->limits);
 
     /* Keep what the next step needs. */

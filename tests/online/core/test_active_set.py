@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from safehorizon.online import Controller
-from safehorizon.online.native import NativeEngine
+from safehorizon.online.native import Engine
 from safehorizon.sim import simulate
 
 
@@ -34,7 +34,7 @@ def test_warm_starts_and_jumps_reach_the_optimum(solved, options):
     problem, sets = solved()
     steps = recorded(problem, sets, **options)
     theirs = Controller(problem, sets, backend="clarabel", **options)
-    ours = NativeEngine(theirs.design)
+    ours = Engine(theirs.design)
     order = [*range(len(steps)), *np.random.default_rng(0).integers(len(steps), size=20)]
     for number, k in enumerate(order):
         result = stepped(ours, steps[k])
@@ -51,7 +51,7 @@ def test_warm_starts_and_jumps_reach_the_optimum(solved, options):
 def test_the_truck_needs_no_interior_point_solve(solved, horizon, budget):
     """The active-set method goes first and takes the whole of such a budget, so it solves these alone."""
     problem, sets = solved()
-    engine = NativeEngine(Controller(problem, sets, horizon=horizon).design, max_iterations=budget)
+    engine = Engine(Controller(problem, sets, horizon=horizon).design, max_iterations=budget)
     assert {stepped(engine, step).status for step in recorded(problem, sets, horizon=horizon)} == {"solved"}
 
 

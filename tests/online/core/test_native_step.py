@@ -18,7 +18,7 @@ from online.oracle.oracle import Oracle
 from online.systems import SYSTEMS, advanced, breach, middle, random_walk, sets_of
 from safehorizon.model.system import edges_of
 from safehorizon.online import Controller, SafetyFilter
-from safehorizon.online.native import NativeEngine
+from safehorizon.online.native import Engine
 
 START, CRUISE = np.array([0.0, 10.0, 10.0]), ["d"] * 8
 
@@ -101,7 +101,7 @@ def test_a_plan_just_outside_the_constraints_fails_the_check(name):
     controller.design.tables = replace(
         controller.design.tables, first_backoff=-1e-6, last_backoff=-1e-6, tight=1
     )
-    lying = NativeEngine(controller.design)
+    lying = Engine(controller.design)
     tables, state, edges = (
         controller.design.tables.sizes,
         middle(controller),
@@ -125,7 +125,7 @@ def test_a_plan_just_outside_the_constraints_fails_the_check(name):
 def test_the_portable_copy_of_the_core_agrees_with_the_one_for_this_processor(name):
     sets, rng = sets_of(name), np.random.default_rng(4)
     controller = Controller(sets.system, sets, horizon=5)
-    cores = [NativeEngine(controller.design, portable=portable) for portable in (False, True)]
+    cores = [Engine(controller.design, portable=portable) for portable in (False, True)]
     edges, state, n = random_walk(sets.system, rng, 25), middle(controller), len(sets.system.states)
     for k, edge in enumerate(edges[:20]):
         signals = [ahead.signal for ahead in edges[k : k + 5]]
@@ -156,7 +156,7 @@ def test_a_step_with_no_measurement_and_no_plan_predicts_from_the_input_that_it_
 
 def test_a_solve_that_hits_the_cap_falls_back():
     controller = truck()
-    engine = NativeEngine(controller.design, max_iterations=2)
+    engine = Engine(controller.design, max_iterations=2)
     result = engine.step(middle(controller), "d0", CRUISE, None, None, None, None)
     assert (result.status, result.solver, result.guaranteed) == ("law", "iteration_limit", True)
     assert engine.iterations == 2
@@ -285,7 +285,7 @@ def test_steps_and_engines_leave_no_memory_behind():
             controller.step(START, "d0", CRUISE)
             controller.step([0, 10, 10], "d0", CRUISE, reference=START)
         for _ in range(10):
-            NativeEngine(controller.design)
+            Engine(controller.design)
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
