@@ -15,11 +15,10 @@ from ..model.problem import Problem, as_problem, controller_options
 from ..model.scenario import checked_previous_input
 from ..model.system import System
 from ..sets.invariant import InvariantSets, sets_for
-from .design import Design
+from .design import design_for
 from .diagnosis import ReferenceWeights, beyond_horizon
 from .native import Engine
 from .result import StepResult
-from .searches import sets_that_follow_limits
 
 # For each state, input or output that is named, one number or a sequence.
 ByName = Mapping[str, ArrayLike]
@@ -37,10 +36,10 @@ class _Stepper:
     ) -> None:
         problem = as_problem(source)
         options = controller_options(problem, changes)
-        proved = None if sets is None else sets_that_follow_limits(sets_for(sets, problem.system), options)
+        proved = None if sets is None else sets_for(sets, problem.system)
         with located(file="" if "cost" in changes else problem.file):
             # For the package's own stages.
-            self.design = Design(problem, proved, options, filtering=filtering)
+            self.design = design_for(problem, proved, options, filtering=filtering)
         backend = "native" if options.backend == "auto" else options.backend
         self._backend = "custom" if callable(backend) else backend
         with located(file="" if "backend" in changes else problem.file):

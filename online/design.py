@@ -20,7 +20,7 @@ from ..model.system import System, edge_of
 from ..schema import CostTable, EdgeTable, Tables, start_at
 from ..sets.invariant import InvariantSets
 from ..values import Array
-from .searches import classical_plant
+from .searches import classical_plant, sets_that_follow_limits, shrunk
 from .tables.build import TableBuilder
 from .tables.cost import CostTerms
 from .tables.safety import plan_space
@@ -154,6 +154,19 @@ class Design:
         for name, entry in values.table(changes, "cost.soft_limits").items():
             table[name] = table.get(name, {}) | values.table(entry, f"cost.soft_limits.{name}")
         return table
+
+
+def design_for(
+    problem: Problem, sets: InvariantSets | None, options: ControllerOptions, *, filtering: bool
+) -> Design:
+    """Robust sets must hold the disturbance, so they may be too large for what they have to fit within."""
+    sets = sets and sets_that_follow_limits(sets, options)
+    try:
+        return Design(problem, sets, options, filtering=filtering)
+    except InputError as error:
+        if not (error.key == "controller.backup" and sets and sets.robust and options.slides):
+            raise
+    return Design(problem, shrunk(sets, sets.system.states), options, filtering=filtering)
 
 
 def _needed_at_the_start(system: System) -> dict[str, str]:

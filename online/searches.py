@@ -3,13 +3,14 @@
 They are imported late, so that any other controller loads nothing of the offline stage.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 from ..certificate.plant import ProvedPlant
 from ..core.augmentation import augmented
 from ..model.options import ControllerOptions
 from ..model.system import System
-from ..sets.invariant import InvariantSets, region_of
+from ..sets.invariant import InvariantSets
 
 
 @lru_cache(maxsize=4)
@@ -23,14 +24,13 @@ def classical_plant(system: System) -> ProvedPlant:
 
 
 def sets_that_follow_limits(sets: InvariantSets, options: ControllerOptions) -> InvariantSets:
-    """Return sets that can shrink to meet limits that move, or those that end a backup trajectory.
-
-    Robust polytopes are maximal, and a backup alone does not replace them.
-    """
+    """Return sets that can shrink to meet the limits that move, if the given ones cannot."""
     moving = options.limited_on_the_move(sets.system)
-    is_ellipsoid = region_of(sets, next(iter(sets.system.modes))).kind == "ellipsoid"
-    if not (options.slides and (moving or (options.backup and sets.robust and is_ellipsoid))):
-        return sets
+    return shrunk(sets, moving) if options.slides and moving else sets
+
+
+def shrunk(sets: InvariantSets, along: Sequence[str]) -> InvariantSets:
+    """Return nominal sets whose tube is thin along some quantities, or else the sets as they are."""
     from ..offline.gains.shrinking import for_moving_limits
 
-    return for_moving_limits(sets, moving or sets.system.states)
+    return for_moving_limits(sets, along)

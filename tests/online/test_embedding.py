@@ -99,7 +99,8 @@ def test_steps_keep_nothing_on_the_python_heap(solved, backend):
         ((START, "d0", ["d"]), "signals: has 1, but the preview is 3"),
         ((START, "d0", ["a", "a", "d"]), "mode 'a1' has no transition with signal 'a'"),
         ((START, "d0", [["d"], "d", "d"]), "no transition with signal"),
-        ((START, "d0", None), "signals: expected a list"),
+        ((START, "d0", 3), "signals: expected a list"),
+        ((START, "d0", None), "signals: is missing, but mode 'd0' has a choice"),
     ],
 )
 def test_a_wrong_shape_or_name_is_an_error(solved, backend, arguments, message):
