@@ -10,13 +10,18 @@ from .tables.space import tolerance_unit_at
 
 
 class RecordedPlan:
-    """Reads a record of floats: the estimate's excess, each stage's edge, and each stage's scaled (x, u)."""
+    """Reads a record of floats: three about the step, each stage's edge, and each stage's scaled (x, u).
+
+    The three are the estimate's excess, 1 if the given limits are kept over the plan alone, and the number of
+    the moving limit that the plan passes most.
+    """
 
     def __init__(self, design: Design, record: bytes) -> None:
         self._design, self._tables, sizes = design, design.tables, design.tables.sizes
-        floats = np.frombuffer(record)
-        self.excess, self._path = float(floats[0]), [int(e) for e in floats[1 : 1 + sizes.horizon]]
-        self._stages = floats[1 + sizes.horizon :].reshape(sizes.horizon + 1, -1)[:, : sizes.n + sizes.m]
+        head, path, stages = np.split(np.frombuffer(record), [3, 3 + sizes.horizon])
+        self.excess, self._over_the_plan, self._passed = float(head[0]), bool(head[1]), int(head[2])
+        self._path = [int(e) for e in path]
+        self._stages = stages.reshape(sizes.horizon + 1, -1)[:, : sizes.n + sizes.m]
 
     def _mode_index(self, k: int) -> int:
         edges = self._tables.edges
@@ -59,15 +64,16 @@ class RecordedPlan:
 
     def passed_limit(self, *, solved: bool) -> str:
         """Name the moving limit that the plan passes most. Only a solver's plan has its slacks."""
-        space = self._design.space
-        slacks = self._stages[:, space.n + space.first_slack :][:, : space.slacks]
         if not solved:
             return "the moving limits are new, and the solver gave no plan for them"
-        worst = int(slacks.max(axis=0).argmax())
-        if worst >= len(space.bounded):
-            return f"half-space {worst - len(space.bounded) + 1} comes too late, or cannot be kept for ever"
-        name = list(self._design.quantity_index)[space.bounded[worst]]
-        return f"the moving limit on {name} comes too late, or cannot be kept for ever"
+        bounded, names = self._design.space.bounded, list(self._design.quantity_index)
+        if self._passed < len(bounded):
+            limit = f"the moving limit on {names[bounded[self._passed]]}"
+        else:
+            limit = f"half-space {self._passed - len(bounded) + 1}"
+        if self._over_the_plan:
+            return f"{limit} is kept over the plan, but cannot be kept for ever"
+        return f"{limit} comes too late"
 
     def out_of_reach(self, *, infeasible: bool) -> str:
         """Name the first set that binds and that the plan misses. If the solver found no plan, one does."""

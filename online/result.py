@@ -29,8 +29,9 @@ class StepResult:
     as_expected : bool
         False where no declared model, disturbance and noise explains what was just measured.
     limits_kept : bool
-        False if no checked plan keeps the bounds and half-spaces that this step was given. The last accepted
-        ones then still hold, and the plan passes the new ones by as little as it can.
+        False if no checked plan keeps the bounds and half-spaces that this step was given, for ever.
+        While the step is `guaranteed`, the looser of the old and the new then holds, and the plan passes the
+        new ones by as little as it can.
     time : float
         Seconds spent in the call.
     """

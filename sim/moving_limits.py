@@ -74,6 +74,9 @@ class LimitJudge:
         elif assured and given.follow_from(self._accepted.later(step - self._accepted_at)):
             cause = f"limits no tighter than those accepted at {self._time(self._accepted_at)} were refused"
             return Failure(round(step * self._plant.system.dt, 12), "infeasible", cause)
+        else:
+            held = self._accepted.later(step - self._accepted_at)
+            self._accepted, self._accepted_at = held.loosened_by(given), step
         return None
 
     def breach(self, step: int, given: GivenLimits, edge: Edge, rows: Array) -> Failure | None:

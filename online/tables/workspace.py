@@ -23,7 +23,7 @@ STRUCT_WORDS = {
     "sh_posed_cone": 6,
     "sh_cone_state": 22,
     "sh_rows": 8,
-    "sh_controller": 186,
+    "sh_controller": 188,
 }
 # The core counts rows and bytes in integers that may have 32 bits.
 _LARGEST = 2**31 - 1

@@ -73,6 +73,26 @@ class GivenLimits:
         H, h, other_H, other_h = same_length(*self.half_spaces, *other.half_spaces)
         return bool(((h == np.inf) | (other_H == H).all(axis=2) & (h >= other_h)).all())
 
+    def loosened_by(self, new: "GivenLimits") -> "GivenLimits":
+        """Return the looser of these and the new ones, row by row and instant by instant."""
+        lower, upper = (
+            {
+                name: looser(*same_length(entries, others[name]))
+                for name, entries in own.items()
+                if name in others
+            }
+            for looser, own, others in (
+                (np.minimum, self.lower, new.lower),
+                (np.maximum, self.upper, new.upper),
+            )
+        )
+        if not (self.half_spaces and new.half_spaces):
+            return GivenLimits(lower, upper)
+        rows = min(own.half_spaces[1].shape[1] for own in (self, new) if own.half_spaces)
+        H, h, new_H, new_h = (part[:, :rows] for part in same_length(*self.half_spaces, *new.half_spaces))
+        comparable = (new_h == np.inf) | (new_H == H).all(axis=2)
+        return GivenLimits(lower, upper, (H, np.where(comparable, np.maximum(h, new_h), h)))
+
 
 def same_length(*sequences: Array) -> list[Array]:
     """Repeat the last entry of each sequence until it is as long as the longest."""

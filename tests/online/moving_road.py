@@ -108,6 +108,9 @@ def drive(steppers, rng, steps, failing=0.0):
         assert result.limits_kept or tighter.any() or turned.any(), k
         if result.limits_kept:
             accepted = road.bounds.copy(), road.normals.copy()
+        same = np.ones(road.bounds.shape, bool)
+        same[:, -1] = (road.normals == accepted[1]).all(axis=1) | (road.bounds[:, -1] == np.inf)
+        np.maximum(accepted[0], road.bounds, out=accepted[0], where=same)
 
         chosen.append(result.input)
         acting = chosen[-1 - (system.input_delay[0] if system.inputs else 0)]

@@ -76,16 +76,54 @@ def test_a_late_sign_is_met_at_full_braking_and_accepted_as_soon_as_can_be(backe
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_late_limits_do_not_displace_accepted_ones_and_a_copy_knows_them(backend):
+def test_late_limits_leave_the_looser_of_old_and_new_and_a_copy_knows_it(backend):
     controller, state = follower(backend, horizon=4), np.array([0.0, 24.0])
-    state = advance(
-        state, plants.step(controller, state, upper={"pedal": 1.0}, lower={"pedal": [-4, -1, -1, -4]})
-    )
-    for own in (pickle.loads(pickle.dumps(controller)), controller):
-        inputs = [plants.step(own, state, upper={"speed": 5.0}).input[0]]
-        assert inputs == pytest.approx([-1.0], abs=1e-8)
-    controller.reset()
-    assert plants.step(controller, state, upper={"speed": 5.0}).input == pytest.approx(-4.0)
+    state = advance(state, plants.step(controller, state, lower={"pedal": [-4, -1, -1, -4]}))
+    # The speed limit is too late, and asks for all the braking that the pedal's bound allows.
+    for lower, expected in ((-0.5, -1.0), (-2.0, -2.0), (-INF, -4.0)):
+        own = pickle.loads(pickle.dumps(controller))
+        result = plants.step(own, state, upper={"speed": 5.0}, lower={"pedal": [lower, -4.0]})
+        assert (result.guaranteed, result.limits_kept) == (True, False)
+        assert expected - 1e-8 <= result.input[0] <= max(expected, lower) + 1e-8
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_band_that_jumps_past_the_old_one_is_reached_at_full_power(backend):
+    limits = sh.Mode(sh.Polytope(lower=5, upper=30), sh.Polytope(lower=0, upper=1))
+    room = sh.System(sh.Dynamics(A=0.95, B=1.0, c=0.5), limits, states=["T"])
+    options = {"moving_limits": ["T"], "cost": {"input_weight": 1.0}, "backend": backend}
+    controller, path = Controller(room, compute_sets(room), **options), [16.0]
+    for low, high in [(15, 18)] * 10 + [(20, 24)] * 12:
+        result = controller.step([path[-1]], lower={"T": low}, upper={"T": high})
+        path.append(0.95 * path[-1] + result.input[0] + 0.5)
+        assert result.guaranteed
+    # At full power the room's distance from 30 shrinks by 0.95 in a step.
+    assert path[10:] == pytest.approx(np.minimum(30 - (30 - path[10]) * 0.95 ** np.arange(13), 20), abs=1e-6)
+    assert result.limits_kept
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_half_space_that_turns_stays_until_it_is_switched_off(backend):
+    controller, state = follower(backend), [0.0, 10.0]
+    assert plants.step(controller, state, half_spaces=([0.0, -1.0], [-9.5, -9.5, INF])).limits_kept
+    late = {"upper": {"speed": 2.0}}
+    # Half a second of braking at 1 m/s^2 takes the lorry to 9.5 m/s.
+    turned = plants.step(controller, state, half_spaces=([1.0, 0.0], 1e3), **late)
+    assert turned.input == pytest.approx(-1.0, abs=1e-6)
+    assert plants.step(controller, state, half_spaces=([1.0, 0.0], INF), **late).input == pytest.approx(-4.0)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("preview", [1, 6])
+def test_a_power_cut_that_cannot_last_is_kept_over_the_plan(backend, preview):
+    limits = sh.Mode(sh.Polytope(lower=20, upper=70), sh.Polytope(lower=0, upper=3))
+    boiler = sh.System(sh.Dynamics(A=0.98, B=5.0, c=0.3), limits, states=["water"], inputs=["heat"])
+    options = {"moving_limits": ["heat"], "horizon": 6, "preview": preview, "backend": backend}
+    controller = Controller(boiler, compute_sets(boiler), cost={"state_reference": 65}, **options)
+    result = controller.step([50.0], upper={"heat": 0.0})
+    assert (result.status, result.guaranteed, result.limits_kept) == ("solved", True, False)
+    assert result.inputs == pytest.approx(np.zeros((6, 1)), abs=1e-9)
+    assert result.fault == "the moving limit on heat is kept over the plan, but cannot be kept for ever"
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

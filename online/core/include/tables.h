@@ -5,7 +5,7 @@
 #ifndef SH_TABLES_H
 #define SH_TABLES_H
 
-#define SH_TABLES_FINGERPRINT 1352747506
+#define SH_TABLES_FINGERPRINT 2020618711
 #define MOST_MEMBERS 64
 #define CONE_VECTORS 7
 
@@ -15,7 +15,7 @@
     X(sh_posed_cone, 6) \
     X(sh_cone_state, 22) \
     X(sh_rows, 8) \
-    X(sh_controller, 186)
+    X(sh_controller, 188)
 
 #define SH_ARRAYS(X) \
     X(solver.problem.nodes, sh_node) \

@@ -278,22 +278,36 @@ static PyObject *new_input(const Core *self, const sh_result *result)
     return array;
 }
 
+/* The moving limit that a solver's plan passes most, on any of its nodes. */
+static int most_passed(const sh_controller *controller)
+{
+    const sh_problem *problem = PROBLEM(controller);
+    const double *slacks = controller->plan + first_slack(controller);
+    int worst = 0;
+    for (int k = 0; has_soft_limits(controller) && k <= problem->horizon; k++)
+        for (int i = k * STRIDE(problem); i < k * STRIDE(problem) + slack_count(controller); i++)
+            if (slacks[i] > slacks[worst]) worst = i;
+    return worst % STRIDE(problem);
+}
+
 /* What recorded_plan.py reads. */
 static PyObject *new_record(const Core *self, const sh_result *result)
 {
     const sh_controller *controller = self->controller;
     const size_t horizon = self->tables->sizes.horizon, stride = STRIDE(PROBLEM(controller));
-    PyObject *record = PyBytes_FromStringAndSize(NULL, (horizon + 1) * (1 + stride) * sizeof(double));
+    const double head[] = {result->excess, controller->attempt.limits == PLANNED_LIMITS,
+                           most_passed(controller)};
+    PyObject *record =
+        PyBytes_FromStringAndSize(NULL, sizeof head + (horizon + (horizon + 1) * stride) * sizeof(double));
     if (!record) return NULL;
-    char *to = PyBytes_AS_STRING(record);
-    memcpy(to, &result->excess, sizeof(double));
+    char *to = (char *)memcpy(PyBytes_AS_STRING(record), head, sizeof head) + sizeof head;
     for (size_t t = 0, k = 0; t < horizon; t++, k = next_costed(controller, k)) {
         const double edge = controller->path[k];
-        memcpy(to + (1 + t) * sizeof edge, &edge, sizeof edge);
+        memcpy(to + t * sizeof edge, &edge, sizeof edge);
     }
     /* The plan, without any backup trajectory. */
     const size_t side = self->tables->sizes.side, shared = side ? self->tables->sizes.preview : 0;
-    to += (1 + horizon) * sizeof(double);
+    to += horizon * sizeof(double);
     memcpy(to, controller->plan, shared * stride * sizeof(double));
     memcpy(to + shared * stride * sizeof(double), controller->plan + side * stride,
            (horizon + 1 - shared) * stride * sizeof(double));

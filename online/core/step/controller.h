@@ -48,7 +48,8 @@ typedef struct {
 /* Which moving limits a plan must keep. Where those are not the given ones, the given ones are soft. */
 typedef enum {
     GIVEN_LIMITS,
-    ACCEPTED_LIMITS, /* those of the last plan, since the given ones came too late */
+    PLANNED_LIMITS,  /* the accepted ones, and over the plan itself the given ones too */
+    ACCEPTED_LIMITS, /* those that the last plan keeps, wherever the given ones are no looser */
     NO_LIMITS        /* even those are given up, which only a failed assumption can force */
 } sh_hard_limits;
 
@@ -99,7 +100,8 @@ struct sh_controller {
     double *trial;    /* a candidate */
     double *input;    /* what the step returns */
 
-    sh_limits limits; /* as this step was given them */
+    sh_limits limits;  /* as this step was given them */
+    int limits_follow; /* they are nowhere tighter than the accepted ones */
     sh_rows *moving_rows;
     double *moving_storage, *moving_row, *no_disturbance;
 

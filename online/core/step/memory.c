@@ -62,7 +62,7 @@ static sh_guide remembered(const sh_controller *controller)
 /* Whether the hard limits that move are nowhere tighter than those that the plan was checked for. */
 SH_INLINE int are_limits_proved(const sh_controller *controller)
 {
-    return !has_moving_limits(controller) || has_soft_limits(controller) || follow_from_accepted(controller);
+    return !has_moving_limits(controller) || has_soft_limits(controller) || controller->limits_follow;
 }
 
 /* Whether the check that the plan once passed still speaks for the rest of it. */

@@ -67,21 +67,31 @@ static void carry_limits_over(sh_controller *controller, sh_limits from)
     }
 }
 
-/* Whether the given limits are nowhere tighter than the accepted ones. */
-static int follow_from_accepted(const sh_controller *controller)
+/* Whether a row of the given limits is off, or has the normal of the accepted one. */
+SH_INLINE int is_comparable(const sh_controller *controller, int instant, int row)
 {
-    const sh_sizes *sizes = &TABLES(controller)->sizes;
     const sh_limits given = controller->limits, accepted = controller->memory.accepted;
-    for (int t = 0; t < sizes->instants; t++) {
+    return *bound_at(controller, given, instant, row) == HUGE_VAL ||
+           same_values(normal_at(controller, given, instant, row),
+                       normal_at(controller, accepted, instant, row), TABLES(controller)->sizes.states);
+}
+
+/* The caller's latest word rules: an accepted limit gives way to a looser one, even if others are refused.
+ * The last plan keeps the result. Return whether the given limits are nowhere tighter than that. */
+static int loosen_accepted(sh_controller *controller)
+{
+    int follow = 1;
+    for (int t = 0; t < TABLES(controller)->sizes.instants; t++) {
         for (int r = 0; r < moving_count(controller); r++) {
-            const double bound = *bound_at(controller, given, t, r);
-            if (bound < HUGE_VAL && (bound < *bound_at(controller, accepted, t, r) ||
-                                     !same_values(normal_at(controller, given, t, r),
-                                                  normal_at(controller, accepted, t, r), sizes->states)))
-                return 0;
+            const double given = *bound_at(controller, controller->limits, t, r);
+            double *accepted = bound_at(controller, controller->memory.accepted, t, r);
+            if (given >= *accepted && is_comparable(controller, t, r))
+                *accepted = given;
+            else
+                follow = 0;
         }
     }
-    return 1;
+    return follow;
 }
 
 SH_INLINE void take_entry(sh_controller *controller, double *to, double value)
@@ -132,13 +142,14 @@ static void read_limits(sh_controller *controller, const sh_request *request)
                            bound < SH_NO_BOUND ? bound : HUGE_VAL);
         }
     }
+    controller->limits_follow = loosen_accepted(controller);
 }
 
 /* Rows that are being written into the workspace. Each node has two such blocks, a hard and a soft one. */
 typedef struct {
     sh_controller *controller;
     sh_rows *rows;
-    int soft, count, width;
+    int gives_way, count, width;
     double *entries; /* of the next row */
 } sh_row_writer;
 
@@ -153,9 +164,9 @@ SH_INLINE int is_soft(const sh_controller *controller, const sh_block *block)
     return has_moving_limits(controller) && block->rows == moving_rows(controller, block->node, 1);
 }
 
-static sh_row_writer start_rows(sh_controller *controller, sh_rows *rows, int soft)
+static sh_row_writer start_rows(sh_controller *controller, sh_rows *rows, int gives_way)
 {
-    const sh_row_writer writer = {controller, rows, soft, 0, rows->end, controller->moving_row};
+    const sh_row_writer writer = {controller, rows, gives_way, 0, rows->end, controller->moving_row};
     fill(writer.entries, 0.0, TERMINAL_WIDTH(PROBLEM(controller)));
     return writer;
 }
@@ -193,7 +204,7 @@ static void store_limit(sh_row_writer *writer, int number, double limit, double 
         return;
     }
     for (int j = 0; j < writer->width; j++) writer->entries[j] *= inverse;
-    if (writer->soft)
+    if (writer->gives_way)
         writer->entries[first_slack(writer->controller) + number - bounded * (number >= bounded)] = -1.0;
     store_row(writer, limit * inverse,
               tables->moving.tolerance_unit + tables->moving.tolerance_growth * size * inverse);
@@ -231,7 +242,8 @@ static const sh_rows *stage_rows(sh_controller *controller, int k, int soft)
     const int n = STATES(problem), size = n + INPUTS(problem), has_inputs = k < problem->horizon;
     const sh_limits limits = soft ? controller->limits : hard_limits(controller);
     const sh_cost_view *units = has_inputs ? edge_at(controller, k)->view : mode_at(controller, k)->view;
-    sh_row_writer writer = start_rows(controller, moving_rows(controller, k, soft), soft);
+    const int is_planned = controller->attempt.limits == PLANNED_LIMITS && !in_backup(controller, k);
+    sh_row_writer writer = start_rows(controller, moving_rows(controller, k, soft), soft && !is_planned);
     for (int r = 0; r < moving_count(controller); r++) {
         const int instant = instant_of(controller, k);
         const double *normal = normal_at(controller, limits, instant, r),

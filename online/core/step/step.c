@@ -57,7 +57,9 @@ static sh_status find_plan(sh_controller *controller, const sh_request *request,
     result->outcome = SH_ITERATION_LIMIT; /* stands if no iteration is allowed */
     for (size_t i = 0; i < sizeof ATTEMPTS / sizeof *ATTEMPTS; i++) {
         const sh_attempt attempt = {limits, (sh_tube_start)ATTEMPTS[i].tube, ATTEMPTS[i].backup};
-        if ((ATTEMPTS[i].action == SOLVE && !may_solve) || !applies(controller, attempt)) continue;
+        if (!(ATTEMPTS[i].action == SOLVE ? may_solve : limits != PLANNED_LIMITS) ||
+            !applies(controller, attempt))
+            continue;
         pose_attempt(controller, attempt);
         if (ATTEMPTS[i].action == FALL_BACK) {
             const sh_status status = fall_back(controller);
@@ -87,16 +89,18 @@ static sh_status find_plan(sh_controller *controller, const sh_request *request,
     return SH_FROM_SOLVER;
 }
 
-/* Find a plan that keeps the given limits, or else the accepted ones, or else none that move. Without any,
- * make a best effort. */
+/* Find a plan under each of the sh_hard_limits in turn. Without any, make a best effort. */
 static sh_status choose_plan(sh_controller *controller, const sh_request *request, sh_result *result)
 {
-    for (sh_hard_limits limits = GIVEN_LIMITS;;
-         limits = limits == GIVEN_LIMITS ? ACCEPTED_LIMITS : NO_LIMITS) {
+    for (sh_hard_limits limits = GIVEN_LIMITS;; limits = (sh_hard_limits)(limits + 1)) {
+        /* Without sets there is nothing beyond the plan. */
+        if (limits == PLANNED_LIMITS && !TABLES(controller)->sizes.terminal_step) continue;
         if (limits == NO_LIMITS) lift_limits(controller, controller->memory.accepted);
         const sh_status status = find_plan(controller, request, limits, result);
         if (status != SH_BEST_EFFORT) return status;
-        if (has_moving_limits(controller) && limits_bind(controller, hard_limits(controller))) continue;
+        const sh_limits hard = limits == GIVEN_LIMITS ? controller->limits : controller->memory.accepted;
+        if (has_moving_limits(controller) && (limits == PLANNED_LIMITS || limits_bind(controller, hard)))
+            continue;
         pose_attempt(controller, (sh_attempt){limits, FRESH, 0});
         make_best_effort(controller, request, result);
         return SH_BEST_EFFORT;
