@@ -104,7 +104,7 @@ def test_a_band_that_jumps_past_the_old_one_is_reached_at_full_power(backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_half_space_that_turns_stays_until_it_is_switched_off(backend):
-    controller, state = follower(backend), [0.0, 10.0]
+    controller, state = follower(backend, horizon=4), [0.0, 10.0]
     assert plants.step(controller, state, half_spaces=([0.0, -1.0], [-9.5, -9.5, INF])).limits_kept
     late = {"upper": {"speed": 2.0}}
     # Half a second of braking at 1 m/s^2 takes the lorry to 9.5 m/s.
