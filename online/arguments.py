@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import values
-from ..errors import InputError, unknown
+from ..errors import InputError
 from ..values import Array
 from .design import Design
 from .floats import real_array
@@ -65,38 +65,16 @@ def _only_mode(design: Design) -> str:
     return next(iter(design.mode_index))
 
 
-def _only_signals(design: Design, mode: str) -> list[str]:
-    """Return the preview's signals where there is no choice of them."""
-    system, signals = design.system, []
-    if not isinstance(mode, str) or mode not in system.modes:
-        raise InputError("mode", unknown("mode", mode, system.modes))
-    for _ in range(preview := design.tables.sizes.preview):
-        leaving = [edge for edge in system.edges.values() if edge.source == mode]
-        if len(leaving) > 1:
-            choice = ", ".join(edge.signal for edge in leaving)
-            cause = f"is missing, but mode {mode!r} has a choice of {choice}; give the next {preview}"
-            raise InputError("signals", cause)
-        signals.append(leaving[0].signal)
-        mode = leaving[0].target
-    return signals
-
-
 def _checked_signals(signals: Any, preview: int) -> tuple[str, ...]:
     """Return the signals that a step uses. A lone string is one signal."""
-    if isinstance(signals, str):
-        signals = (signals,)
+    if signals is None or isinstance(signals, str):
+        signals = () if signals is None else (signals,)
     elif not isinstance(signals, list | tuple):
         if hasattr(signals, "__array__"):
             signals = np.atleast_1d(np.asarray(signals))[:preview].tolist()
         if not isinstance(signals, Sequence):
             raise InputError("signals", f"expected a list of signal names, got {values.brief(signals)}")
         signals = tuple(islice(signals, preview))
-    if len(signals) < preview:
-        raise InputError(
-            "signals",
-            f"has {len(signals)}, but the preview is {preview}; give that many if they are sure to come, "
-            "or else lower `preview`",
-        )
     return tuple(signals[:preview])
 
 
@@ -105,7 +83,7 @@ def checked_arguments(design: Design, given: Arguments, last_edge: int) -> Argum
     state, mode, signals, reference, wanted, forecast, applied, moving = given
     tables, sizes = design.tables, design.tables.sizes
     mode = _only_mode(design) if mode is None else mode
-    signals = _only_signals(design, mode) if signals is None else _checked_signals(signals, sizes.preview)
+    signals = _checked_signals(signals, sizes.preview)
     edge = design.first_edge(mode, signals)
     if design.system.sensors is None:
         state = checked_vector(state, "state", tables.modes[edge.source].dimension)

@@ -52,8 +52,14 @@ class _Stepper:
 
     @property
     def preview(self) -> int:
-        """The number of signals that `step` uses."""
+        """The most signals that `step` uses."""
         return self.design.tables.sizes.preview
+
+    @property
+    def backup(self) -> int:
+        """The number of steps in the backup trajectory, or 0 if there is none."""
+        sizes = self.design.tables.sizes
+        return sizes.side and sizes.side - sizes.preview - 1
 
     @property
     def backend(self) -> str:
@@ -173,8 +179,8 @@ class Controller(_Stepper):
         mode : str, optional
             The present mode. It is needed only if the system has several.
         signals : list of str, optional
-            The coming signals, from the one that ends this step on. The first `preview` are used. They are
-            needed only if a mode within the preview has several transitions.
+            The coming signals, from the one that ends this step on. Give only those that are sure to come;
+            the first `preview` are used. The first is needed if the mode has several transitions.
         reference : (n,) or (horizon, n) array, or dict, optional
             Replaces the cost's references for this step: those of all states, or those that it names.
         forecast : (steps, p) array, optional

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import values
 from ..certificate.tables import certify_tables
-from ..errors import InputError, located
+from ..errors import InputError, located, unknown
 from ..model.cost import Cost, variable_names
 from ..model.names import by_name
 from ..model.options import ControllerOptions
@@ -20,6 +20,7 @@ from ..model.system import System, edge_of
 from ..schema import CostTable, EdgeTable, Tables, start_at
 from ..sets.invariant import InvariantSets
 from ..values import Array
+from .backup_length import needed_backup
 from .searches import classical_plant, sets_that_follow_limits, shrunk
 from .tables.build import TableBuilder
 from .tables.cost import CostTerms
@@ -93,20 +94,21 @@ class Design:
         tables = builder.tables(*self._cost_tables(self.cost, self._cost_table))
         return space, replace(tables, initial=self.tables.initial), builder
 
-    def nominal_signals(self, mode: str) -> list[str]:
-        """Return a preview of the nominal signals from a mode on."""
-        signals = []
-        for _ in range(self.tables.sizes.preview):
-            signals.append(self.system.modes[mode].nominal)
-            mode = edge_of(self.system, mode, signals[-1]).target
-        return signals
-
     def first_edge(self, mode: str, signals: Sequence[str]) -> EdgeTable:
-        """Return the first of the transitions that some signals take, or raise if one takes none."""
-        here = mode
+        """Return the transition that ends a step. Raise if that is left open, or if a signal takes none."""
+        here, signals = mode, signals or self._only_signal(mode)
         for signal in signals:
             here = edge_of(self.system, here, signal).target
         return self.tables.edges[self._edge_index[mode, signals[0]]]
+
+    def _only_signal(self, mode: str) -> list[str]:
+        if not isinstance(mode, str) or mode not in self.system.modes:
+            raise InputError("mode", unknown("mode", mode, self.system.modes))
+        signals = [signal for source, signal in self._edge_index if source == mode]
+        if len(signals) > 1:
+            choice = f"mode {mode!r} has a choice of {', '.join(signals)}"
+            raise InputError("signals", f"is missing, but {choice}; give the one that ends this step")
+        return signals
 
     def _cost_tables(self, cost: Cost, table: Mapping[str, Any]) -> tuple[CostTable, list[Array]]:
         terms = self._terms
@@ -159,14 +161,19 @@ class Design:
 def design_for(
     problem: Problem, sets: InvariantSets | None, options: ControllerOptions, *, filtering: bool
 ) -> Design:
-    """Robust sets must hold the disturbance, so they may be too large for what they have to fit within."""
+    """Settle what the options leave open: the backup trajectory, and whether the sets have to shrink."""
     sets = sets and sets_that_follow_limits(sets, options)
+    by_default = options.backup is None and options.slides and options.limited_on_the_move(problem.system)
+    backup = needed_backup(sets, options) if sets and by_default else options.backup
     try:
-        return Design(problem, sets, options, filtering=filtering)
+        return Design(problem, sets, replace(options, backup=backup), filtering=filtering)
     except InputError as error:
-        if not (error.key == "controller.backup" and sets and sets.robust and options.slides):
+        if error.key != "controller.backup" or not (sets and options.slides):
             raise
-    return Design(problem, shrunk(sets, sets.system.states), options, filtering=filtering)
+    # The plant cannot have this backup. Robust sets, which hold the disturbance, may just be too large.
+    if not by_default and sets.robust:
+        sets = shrunk(sets, sets.system.states)
+    return Design(problem, sets, options, filtering=filtering)
 
 
 def _needed_at_the_start(system: System) -> dict[str, str]:

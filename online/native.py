@@ -50,7 +50,8 @@ class Engine:
         design, mode = self._design, self._design.tables.modes[0]
         sizes, name = design.tables.sizes, next(iter(design.mode_index))
         state = np.zeros(sizes.measurements) if sizes.measurements else mode.shift[: mode.dimension].copy()
-        self._core.step(state, name, design.nominal_signals(name), None, None, None, None, None, 0.0, np.inf)
+        signal = design.system.modes[name].nominal
+        self._core.step(state, name, [signal], None, None, None, None, None, 0.0, np.inf)
         self.reset(None, None)
 
     def _new_core(self) -> Core:

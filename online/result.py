@@ -27,7 +27,8 @@ class StepResult:
     guaranteed : bool
         Whether the constraints hold now and can be kept forever. Never true without sets.
     as_expected : bool
-        False where no declared model, disturbance and noise explains what was just measured.
+        False where no declared model, disturbance and noise explains what was just measured, or where a
+        signal differs from what an earlier step was told.
     limits_kept : bool
         False if no checked plan keeps the bounds and half-spaces that this step was given, for ever.
         While the step is `guaranteed`, the looser of the old and the new then holds, and the plan passes the

@@ -362,8 +362,8 @@ class Sizes:
     p: int
     horizon: int
     preview: int
-    # A plan has `stages` + 1 nodes. With a backup trajectory they are the preview's, the backup's, and from
-    # `side` on those of the plan past the preview. Without one, `side` is 0.
+    # A plan has at most `stages` + 1 nodes. With a backup trajectory they are the preview's, the backup's,
+    # and from `side` on those of the plan past the preview. Without one, `side` is 0.
     stages: int
     side: int
     # The step b at which the terminal constraint is imposed and the tube ends; 0 without sets.
@@ -408,24 +408,9 @@ class Sizes:
     def has_tube_table(self) -> bool:
         return self.directions > 0
 
-    @property
-    def longest_chain(self) -> int:
-        return max(self.horizon, self.side - 1)
-
     def parent(self, k: int) -> int:
         """The node whose dynamics lead to node k."""
         return self.preview - 1 if k == self.side else k - 1
-
-    def instant(self, k: int) -> int:
-        return k - self.side + self.preview if 0 < self.side <= k else k
-
-    def in_backup(self, k: int) -> bool:
-        return self.preview <= k < self.side
-
-    @property
-    def costed(self) -> list[int]:
-        """The nodes of the plan itself, one for each instant."""
-        return [k for k in range(self.stages + 1) if not self.in_backup(k)]
 
 
 @dataclass

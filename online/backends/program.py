@@ -27,7 +27,7 @@ class ConicProgram:
     """
 
     def __init__(self, sizes: Sizes) -> None:
-        self.sizes, self.revision, self.equalities = sizes, 0, (sizes.stages + 1) * sizes.n
+        self.sizes, self.revision = sizes, 0
         self._matrices: tuple[object, ...] = ()
         self._units: tuple[object, ...] = ()
 
@@ -55,6 +55,7 @@ class ConicProgram:
         )
         self._unscaled_hessians = hessians.reshape(-1, width, width)
         self._curvature = float(np.abs(hessians).max())
+        self.equalities = len(self._unscaled_hessians) * self.sizes.n
         self.cones = [1 + self.sizes.n] * cones
         self.inequalities = height - self.equalities - sum(self.cones)
 

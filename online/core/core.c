@@ -26,6 +26,7 @@
 #include "step/rays.c"
 #include "step/fallback.c"
 #include "step/solve.c"
+#include "step/path.c"
 #include "step/request.c"
 #include "step/attempt.c"
 #include "step/output.c"

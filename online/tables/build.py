@@ -52,7 +52,7 @@ class TableBuilder:
             check_shared_dynamics(space)
             self._reachable = ReachableLimits(space.system)
             # A shorter one would have to meet a limit before it can come, and be more cautious than none.
-            self._backup = max(options.backup, self._reachable.steps)
+            self._backup = max(options.backup_steps, self._reachable.steps)
         self._tube = TubeTables(space, 1 if every else options.previewed + self._backup)
         self.safety = (
             WithSets(space, sets, every=every, sliding=options.slides) if sets else WithoutSets(space)

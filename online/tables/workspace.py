@@ -23,7 +23,7 @@ STRUCT_WORDS = {
     "sh_posed_cone": 6,
     "sh_cone_state": 22,
     "sh_rows": 8,
-    "sh_controller": 188,
+    "sh_controller": 192,
 }
 # The core counts rows and bytes in integers that may have 32 bits.
 _LARGEST = 2**31 - 1
@@ -97,6 +97,7 @@ def _solver(s: Sizes, c: _Counts) -> list[Piece]:
     pivots, members = c.pad(free), min(free, MOST_MEMBERS) + 1
     constraints, cone_rows = c.rows + c.pad(s.cones), s.n + 1 if s.cones else 0
     return [
+        # A step clears these at once, from `w` to before `cones`.
         *_each("solver.", "w dw cost_gradient gradient kept", c.variables),
         Piece("solver.diagonal", c.nodes * c.stride),
         Piece("solver.gains", c.nodes * s.m * c.stride + s.d * c.wide),
@@ -136,7 +137,9 @@ def _step(s: Sizes, c: _Counts) -> list[Piece]:
         *_each("estimate.", "learned_load forecast_load", loads),
         Piece("estimate.stage", c.stride),
         Piece("estimate.forecast", c.pad(s.p)),
+        Piece("estimate.preview", s.preview, "int"),
         Piece("memory.plan", c.variables),
+        Piece("memory.scale_shift", c.pad(s.d)),
         Piece("memory.forecast", forecast),
         Piece("memory.feedback", gains),
         Piece("memory.nominal_state", c.state if s.has_tube_table else 0),

@@ -97,10 +97,10 @@ class ControllerOptions:
     offset_free: bool = False
     moving_limits: Sequence[str] = ()
     half_spaces: int = 0
-    backup: int = 0
+    backup: int | None = None
 
     def checked(self, system: System) -> "ControllerOptions":
-        """Return the options with every value converted. `preview` stays None if it follows the horizon."""
+        """Return the options with every value converted. `preview` and `backup` stay None if left out."""
         with located("controller"):
             horizon = values.integer(self.horizon, "horizon", 1, limits.HORIZON)
             entries = horizon * (len(system.states) + len(system.inputs)) ** 2
@@ -119,7 +119,7 @@ class ControllerOptions:
                 values.flag(self.offset_free, "offset_free"),
                 _checked_quantities(self.moving_limits, system),
                 values.integer(self.half_spaces, "half_spaces", 0, limits.HALF_SPACES),
-                values.integer(self.backup, "backup", 0, limits.HORIZON),
+                None if self.backup is None else values.integer(self.backup, "backup", 0, limits.HORIZON),
             )
 
     @property
@@ -130,7 +130,7 @@ class ControllerOptions:
     @property
     def backup_steps(self) -> int:
         """Where the sets bind at every step, a backup trajectory has nothing to add."""
-        return 0 if self.membership == "every" else self.backup
+        return 0 if self.membership == "every" else self.backup or 0
 
     def limited_on_the_move(self, system: System) -> tuple[str, ...]:
         """The quantities along which a step may be given limits. A half-space may have any of the states."""

@@ -26,6 +26,8 @@ class Experiment:
         self.problem, self.sets, self.plant = loop.problem, loop.sets, loop.plant
         self.options, self.cost = copy.deepcopy((loop.options, loop.cost))
         self.script, self.rows, self.backend = script, loop.rows, loop.backend
+        # The length in use, which the options may leave to the default.
+        self.backup = loop.controller.backup
 
     def loop(self, changes: Mapping[str, Any], plant: Plant | None = None, *, safe: bool = True) -> Loop:
         """Return a loop with changes to ``[controller]``. It has no deadline, and the default back end."""

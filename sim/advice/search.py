@@ -41,7 +41,7 @@ def lengthenings(experiment: Experiment) -> Iterator[Lengthening]:
     terminal: dict[str, Any] = {"membership": "terminal"} if every else {}
 
     def with_backup(length: int) -> dict[str, Any]:
-        longer = {"backup": length} if length > options.backup else {}
+        longer = {"backup": length} if length > experiment.backup else {}
         return terminal | ({"preview": 1} if every else {}) | longer
 
     def with_horizon(length: int) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def lengthenings(experiment: Experiment) -> Iterator[Lengthening]:
         return terminal | {key: length for key, own in present.items() if length > own}
 
     if experiment.sets and signals_can_vary(experiment.problem.system):
-        yield Lengthening(True, options.backup, with_backup)
+        yield Lengthening(True, experiment.backup, with_backup)
     yield Lengthening(False, options.previewed, with_horizon)
 
 

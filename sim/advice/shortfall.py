@@ -187,7 +187,7 @@ def _longer_plans(offset: SteadyOffset, goal: Array) -> Iterator[_Cause]:
     for backup in backups:
         longer = [*map(backup.changes, doubled(max(backup.present, options.horizon)))]
         yield _Cause("The invariant set holds it back, since a signal may come after the preview", longer)
-        if options.backup:
+        if experiment.backup:
             text = "The backup trajectory holds it back, since it answers all signals alike"
             yield _Cause(text, [{"backup": 0}])
     if signals_can_vary(system):

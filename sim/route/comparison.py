@@ -156,7 +156,7 @@ def road_problem(path: PathName | None, overrides: Mapping[str, Any]) -> Problem
 
 
 def _mpc_trip(problem: Problem, route: Route, sets: InvariantSets | None, horizon: int) -> Trip:
-    backup = problem.controller.backup if sets else 0
+    backup = problem.controller.backup_steps if sets else 0
     controller = Controller(problem, sets, horizon=horizon, backup=backup, moving_limits=["energy"])
     signals, seen = [SIGNAL] * horizon, horizon + backup
     ceilings = np.pad(route.upper, (0, seen + 1), "edge")

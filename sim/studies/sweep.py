@@ -30,7 +30,7 @@ class _Case(NamedTuple):
     controller: str
     horizon: int
     notice: int | None
-    backup: int
+    backup: int | None
 
     @property
     def changes(self) -> dict[str, Any]:
@@ -97,7 +97,7 @@ class BenchResult:
     def _series(self) -> list[tuple[str, list[BenchRow]]]:
         """Split the rows into sweeps over the horizon, each with a title if it needs one."""
         series = []
-        backups = sorted({row.backup for row in self.rows if row.controller == "terminal"})
+        backups = dict.fromkeys(row.backup for row in self.rows if row.controller == "terminal")
         several_notices = len({row.notice for row in self.rows}) > 1
         for backup in backups:
             # The other controllers have no backup, and stand beside each.
@@ -159,8 +159,8 @@ def bench(
     problem, pool = as_problem(problem), Pool(workers, scheduler, progress)
     scenario_of(problem)
     lengths = _counts(horizons, "horizons")
-    backups = [problem.controller.backup] if backups is None else _counts(backups, "backups", least=0)
-    controller_options(problem, {"horizon": lengths[-1], "membership": "terminal", "backup": backups[-1]})
+    swept = [problem.controller.backup] if backups is None else [*_counts(backups, "backups", least=0)]
+    controller_options(problem, {"horizon": lengths[-1], "membership": "terminal", "backup": swept[-1]})
     follows = isinstance(notices, str) and values.choice(notices, "notices", ["horizon"]) == "horizon"
     built_in = built_in_of(problem.document)
     own = built_in.notice(problem.system) if built_in else None
@@ -193,7 +193,7 @@ def bench(
         for horizon in lengths
         if not follows or horizon == notice
         for name in CONTROLLERS
-        for backup in (backups if name == "terminal" else [0])
+        for backup in (swept if name == "terminal" else [0])
     ]
     tasks = [
         (problems[case.notice], None if case.controller == "classical" else found[case.notice], case.changes)

@@ -32,8 +32,8 @@ class BenchRow:
         The closed loop.
     bound : float
         The objective of a controller that knows the future; NaN if even that one fails.
-    backup : int
-        The steps of the backup trajectory. Only "terminal" can have one.
+    backup : int or None
+        The steps of the backup trajectory, or None for the default. Only "terminal" can have one.
     """
 
     controller: str
@@ -41,7 +41,7 @@ class BenchRow:
     notice: int | None
     run: Run
     bound: float
-    backup: int = 0
+    backup: int | None = 0
 
     @property
     def share(self) -> float:

@@ -113,8 +113,18 @@ def test_a_backup_is_followed_with_the_gain_that_its_tube_was_made_for(backend):
     sets = compute_sets(system := sh.System(dynamics, modes, ways), disturbance_factor=1)
     inputs = []
     for w in (-0.01, 0.01):
-        controller = Controller(system, sets, horizon=2, preview=1, backup=5, sliding=False, backend=backend)
-        state = controller.step([0.0, 0.0], "wide", ["on"]).states[1] + [0, w]
+        controller = Controller(
+            system,
+            sets,
+            horizon=2,
+            preview=1,
+            backup=5,
+            sliding=False,
+            backend=backend,
+            cost={"input_weight": 1},
+        )
+        # This start is outside the set, so the plan needs its backup.
+        state = controller.step([2.6, 0.0], "wide", ["on"]).states[1] + [0, w]
         result = controller.step(state, "wide", ["on"], reference=[np.nan] * 2)
         assert (result.status, result.guaranteed) == ("previous_plan", True)
         inputs.append(result.input[0])

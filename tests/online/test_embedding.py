@@ -96,7 +96,7 @@ def test_steps_keep_nothing_on_the_python_heap(solved, backend):
         ((None, "d0", CRUISE), "state: expected an array"),
         ((START, "d00", CRUISE), "did you mean 'd0'"),
         ((START, ["d0"], CRUISE), "mode: unknown mode"),
-        ((START, "d0", ["d"]), "signals: has 1, but the preview is 3"),
+        ((START, "d0", []), "signals: is missing"),
         ((START, "d0", ["a", "a", "d"]), "mode 'a1' has no transition with signal 'a'"),
         ((START, "d0", [["d"], "d", "d"]), "no transition with signal"),
         ((START, "d0", 3), "signals: expected a list"),

@@ -32,12 +32,12 @@ def test_one_mode_needs_only_the_state(backend, state):
 
 
 @pytest.mark.parametrize("state", [np.array([5.0]), (5,)], ids=["usual", "converted"])
-def test_signals_are_needed_only_where_the_preview_has_a_choice(state):
+def test_signals_are_needed_only_where_the_mode_has_a_choice(state):
     system = integrator(("a", "b", "on"), ("b", "c", "on"), ("c", "c", "stay"), ("c", "a", "back"))
     controller = Controller(system, horizon=2, cost=COST)
     assert controller.step(state, "a").input == pytest.approx([-3])
-    with pytest.raises(sh.InputError, match=r"signals: is missing, but mode 'c' has a choice.* next 2"):
-        controller.step(state, "b")
+    with pytest.raises(sh.InputError, match=r"signals: is missing, but mode 'c' has a choice"):
+        controller.step(state, "c")
     with pytest.raises(sh.InputError, match=r"mode: is missing.*'a', 'b', 'c'"):
         controller.step(state)
     with pytest.raises(sh.InputError, match=r"mode: .*'d'"):

@@ -49,11 +49,14 @@ typedef struct {
     int count; /* 0 for none */
 } sh_sequence;
 
+/* This signal and all after it are not known. The first must be, unless its mode has only one transition. */
+#define SH_UNKNOWN_SIGNAL (-1)
+
 /* All values are physical. */
 typedef struct {
     const double *state; /* or the measurements, where there are sensors */
     int mode;
-    const int *signals;      /* as many as the preview, or NULL where each step has only one transition */
+    const int *signals;      /* NULL, or as many as the preview, or fewer and then SH_UNKNOWN_SIGNAL */
     const double *reference; /* NULL, one state, or one for each stage */
     int reference_per_stage;
     const double *wanted;   /* NULL, or the input that a safety filter should pass on */

@@ -5,7 +5,7 @@
 #ifndef SH_TABLES_H
 #define SH_TABLES_H
 
-#define SH_TABLES_FINGERPRINT 2020618711
+#define SH_TABLES_FINGERPRINT 1802058325
 #define MOST_MEMBERS 64
 #define CONE_VECTORS 7
 
@@ -15,7 +15,7 @@
     X(sh_posed_cone, 6) \
     X(sh_cone_state, 22) \
     X(sh_rows, 8) \
-    X(sh_controller, 188)
+    X(sh_controller, 192)
 
 #define SH_ARRAYS(X) \
     X(solver.problem.nodes, sh_node) \
@@ -82,7 +82,9 @@
     X(estimate.forecast_load, double) \
     X(estimate.stage, double) \
     X(estimate.forecast, double) \
+    X(estimate.preview, int) \
     X(memory.plan, double) \
+    X(memory.scale_shift, double) \
     X(memory.forecast, double) \
     X(memory.feedback, double) \
     X(memory.nominal_state, double) \

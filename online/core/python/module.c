@@ -144,9 +144,9 @@ static int is_busy(const Core *self)
 static int read_signals(Core *self, PyObject *signals)
 {
     PyObject *last = NULL;
-    int k = 0;
+    int k = 0, known = 1;
     if (!PyList_Check(signals) && !PyTuple_Check(signals)) return 0;
-    for (; k < self->tables->sizes.preview && k < PySequence_Fast_GET_SIZE(signals); k++) {
+    for (; known && k < self->tables->sizes.preview && k < PySequence_Fast_GET_SIZE(signals); k++) {
         PyObject *name = PySequence_Fast_GET_ITEM(signals, k);
         if (name == last) {
             self->signals[k] = self->signals[k - 1];
@@ -154,9 +154,11 @@ static int read_signals(Core *self, PyObject *signals)
         }
         Py_XSETREF(last, Py_NewRef(name));
         self->signals[k] = index_of(self->held[SIGNAL_INDEX], name);
+        known = self->signals[k] >= 0;
     }
     Py_XDECREF(last);
-    return k == self->tables->sizes.preview;
+    if (k < self->tables->sizes.preview) self->signals[k] = SH_UNKNOWN_SIGNAL;
+    return known;
 }
 
 #define ONE_ROW -1
@@ -227,7 +229,7 @@ static int read_arguments(Core *self, PyObject *const *args, sh_request *request
     request->signals = signals == Py_None ? NULL : self->signals;
     request->state = self->state;
     if ((request->signals && !read_signals(self, signals)) || request->mode < 0) return 0;
-    const int edge = find_edge(tables, request->mode, request->signals, 0);
+    const int edge = first_edge(tables, request);
     const int width = sizes->measurements ? sizes->measurements : tables->modes[request->mode].dimension;
     if (edge < 0 || !read_vector(args[STATE_ARGUMENT], self->state, width)) return 0;
     if (!read_moving(self, args[MOVING_ARGUMENT], request)) return 0;
@@ -306,7 +308,7 @@ static PyObject *new_record(const Core *self, const sh_result *result)
         memcpy(to + t * sizeof edge, &edge, sizeof edge);
     }
     /* The plan, without any backup trajectory. */
-    const size_t side = self->tables->sizes.side, shared = side ? self->tables->sizes.preview : 0;
+    const size_t side = PROBLEM(controller)->side, shared = side ? PROBLEM(controller)->fork + 1 : 0;
     to += horizon * sizeof(double);
     memcpy(to, controller->plan, shared * stride * sizeof(double));
     memcpy(to + shared * stride * sizeof(double), controller->plan + side * stride,
@@ -413,10 +415,10 @@ static PyObject *core_memory(PyObject *object, PyObject *Py_UNUSED(none))
     const sh_estimate *estimate = &controller->estimate;
     const sh_memory *memory = &controller->memory;
     if (is_busy((Core *)object)) return NULL;
-    return Py_BuildValue("y#diiiiiiiii", (const char *)estimate->initial, memory_bytes(controller),
+    return Py_BuildValue("y#diiiiiiiiiii", (const char *)estimate->initial, memory_bytes(controller),
                          estimate->excess, estimate->recovering, estimate->guessed, estimate->edge,
                          memory->mode, memory->stages, memory->age, memory->trusted, memory->elapsed,
-                         estimate->guaranteed);
+                         estimate->guaranteed, estimate->known, memory->backed_steps);
 }
 
 static PyObject *core_restore(PyObject *object, PyObject *args)
@@ -426,15 +428,16 @@ static PyObject *core_restore(PyObject *object, PyObject *args)
     sh_memory memory = self->controller->memory;
     const char *arrays;
     Py_ssize_t size;
-    if (!PyArg_ParseTuple(args, "y#diiiiiiiii", &arrays, &size, &estimate.excess, &estimate.recovering,
+    if (!PyArg_ParseTuple(args, "y#diiiiiiiiiii", &arrays, &size, &estimate.excess, &estimate.recovering,
                           &estimate.guessed, &estimate.edge, &memory.mode, &memory.stages, &memory.age,
-                          &memory.trusted, &memory.elapsed, &estimate.guaranteed) ||
+                          &memory.trusted, &memory.elapsed, &estimate.guaranteed, &estimate.known,
+                          &memory.backed_steps) ||
         is_busy(self))
         return NULL;
     const unsigned horizon = self->tables->sizes.stages;
     if (size != memory_bytes(self->controller) || estimate.edge >= self->tables->edges_count ||
         (unsigned)memory.mode >= (unsigned)self->tables->modes_count || (unsigned)memory.stages > horizon ||
-        (unsigned)memory.age > horizon ||
+        (unsigned)memory.age > horizon || estimate.known > self->tables->sizes.preview ||
         (unsigned)memory.elapsed > self->tables->sizes.last_terminal_step + 1u)
         return PyErr_Format(PyExc_ValueError, "the plan is not from a controller of this size");
     memcpy(estimate.initial, arrays, size);

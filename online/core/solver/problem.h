@@ -30,7 +30,7 @@
 #define SCALE_SHIFT(owner) ((owner)->d)
 #endif
 #if defined(SH_SIDE)
-#define SIDE(owner) ((void)(owner), SH_SIDE)
+#define SIDE(owner) (SH_SIDE ? (owner)->side : 0)
 #else
 #define SIDE(owner) ((owner)->side)
 #endif

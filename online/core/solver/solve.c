@@ -142,6 +142,17 @@ static void release_idle_cone(sh_solver *solver)
     fill(solver->z + first, 0.0, problem->count - first);
 }
 
+/* After a solve: whether the cost would be lower without the terminal constraint. */
+static int is_held_back(const sh_solver *solver)
+{
+    const sh_problem *problem = &solver->problem;
+    const sh_firsts first = terminal_constraints(problem);
+    double most = largest_magnitude(solver->z + first.row, problem->count - first.row);
+    for (int c = first.cone; c < problem->cone_count; c++)
+        most = larger(most, has_one_cone(problem) ? solver->cones->z.head : solver->z[problem->count + c]);
+    return most > IDLE_MULTIPLIER * solver->flat;
+}
+
 /* On entry w is a guess that obeys the dynamics: the last answer, moved on by a stage if it is `moving`. */
 static sh_outcome solve(sh_solver *solver, int max_iterations, const sh_deadline *deadline)
 {

@@ -12,9 +12,10 @@ static int terminal_step_of(const sh_controller *controller, sh_attempt attempt)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     const int left = stages_left(&controller->memory) ? stages_left(&controller->memory) : 1;
-    if (has_backup(controller) && attempt.backup) return sizes->last_terminal_step;
-    const int shortened = !has_tube_table(controller) && attempt.tube == SHORTENED;
-    return shortened && left < sizes->terminal_step ? left : sizes->terminal_step;
+    const int side = SIDE(PROBLEM(controller)), known = controller->estimate.known;
+    if (side) return side <= sizes->last_terminal_step ? side - 1 : sizes->last_terminal_step;
+    const int most = !has_tube_table(controller) && attempt.tube == SHORTENED && left < known ? left : known;
+    return most < sizes->terminal_step ? most : sizes->terminal_step;
 }
 
 /* Whether an attempt is worth making. One that is not FRESH must differ from that. */
@@ -46,7 +47,7 @@ static void choose_start_and_forecast(sh_controller *controller)
     /* A RESUMED plan counts on just what the last one did, and leaves the rest to the tube. With no plan to
      * resume, it starts from the estimate and leaves the whole forecast to the tube. */
     const int recalled = resumes || !is_resumed(controller) ? remembered(controller).count * width : 0;
-    for (int j = 0; j < sizes->stages * width; j++) {
+    for (int j = 0; j < PROBLEM(controller)->horizon * width; j++) {
         const double then = j < recalled ? relied_on(controller, j) : NAN;
         if (is_resumed(controller)) controller->recalled[j] = then;
         controller->completed[j] = isnan(controller->given[j]) ? then : controller->given[j];
@@ -57,21 +58,26 @@ static void choose_start_and_forecast(sh_controller *controller)
 
 /* Make an attempt the present one. What is the same as in the last problem is kept. That may be the last
  * step's, whose start and forecast update_estimate and read_forecast have renewed. */
-static void pose_attempt(sh_controller *controller, sh_attempt attempt)
+static void pose_attempt(sh_controller *controller, const sh_request *request, sh_attempt attempt)
 {
-    if (!is_same_attempt(attempt, controller->attempt)) {
+    if (has_backup(controller) && attempt.backup != (SIDE(PROBLEM(controller)) > 0)) {
+        lay_out_path(controller, attempt.backup);
+        read_forecast(controller, request);
+    }
+    const int terminal_step = terminal_step_of(controller, attempt);
+    if (!is_same_attempt(attempt, controller->attempt) || terminal_step != controller->terminal_step) {
         controller->attempt = attempt;
+        controller->terminal_step = terminal_step;
         controller->has_constraints = 0;
         solver_forget(&controller->solver);
         choose_start_and_forecast(controller);
     }
-    controller->terminal_step = terminal_step_of(controller, attempt);
     if (!controller->has_dynamics) pose_dynamics(controller);
     if (!controller->has_constraints) pose_limits(controller);
 }
 
-static void pose_first_attempt(sh_controller *controller)
+static void pose_first_attempt(sh_controller *controller, const sh_request *request)
 {
     if (BY_PRECISION(1, 0)) measure_distance(controller);
-    pose_attempt(controller, (sh_attempt){GIVEN_LIMITS, FRESH, has_backup(controller)});
+    pose_attempt(controller, request, (sh_attempt){GIVEN_LIMITS, FRESH, SIDE(PROBLEM(controller)) > 0});
 }

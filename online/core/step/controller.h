@@ -17,6 +17,9 @@ typedef struct {
     int guessed;    /* the state was not measured, so the next one says nothing about the model */
     int guaranteed; /* the last step was, and its input was applied */
 
+    /* The edges that are known to come, from the present step on, and how many those are. */
+    int *preview, known;
+
     /* The last step: its edge or -1, its (x, u), its forecast, and what that adds beyond the box. */
     int edge;
     double *stage, *forecast, *beyond_box;
@@ -30,7 +33,7 @@ typedef struct {
 
 /* The last checked plan. It is followed as it was checked, so rounding cannot add up against it. */
 typedef struct {
-    double *plan, *forecast, *feedback;
+    double *plan, *scale_shift, *forecast, *feedback;
     int *path;
     int mode;    /* whose moves its scale and shift refer to */
     int stages;  /* how many come before the laws take over */
@@ -43,6 +46,7 @@ typedef struct {
     double *nominal_state, *unplanned_shares;
 
     sh_limits accepted; /* the plan keeps them; they outlast it */
+    int backed_steps;   /* so many more steps start with the backup trajectory, since one has needed it */
 } sh_memory;
 
 /* Which moving limits a plan must keep. Where those are not the given ones, the given ones are soft. */
@@ -65,7 +69,7 @@ typedef enum {
 typedef struct {
     sh_hard_limits limits;
     sh_tube_start tube;
-    int backup; /* the terminal set ends the backup trajectory; without that, the trajectory has no limits */
+    int backup; /* the problem has the backup trajectory, which the terminal set then ends */
 } sh_attempt;
 
 /* Where the check works. Nothing else writes here. */
@@ -176,24 +180,19 @@ SH_INLINE int has_backup(const sh_controller *controller) { return TABLES(contro
 
 SH_INLINE int in_backup(const sh_controller *controller, int k)
 {
-    return k < TABLES(controller)->sizes.side && k >= TABLES(controller)->sizes.preview;
-}
-
-SH_INLINE int is_idle(const sh_controller *controller, int k)
-{
-    return in_backup(controller, k) && !controller->attempt.backup;
+    return k < SIDE(PROBLEM(controller)) && k > PROBLEM(controller)->fork;
 }
 
 SH_INLINE int instant_of(const sh_controller *controller, int k)
 {
-    const sh_sizes *sizes = &TABLES(controller)->sizes;
-    return sizes->side && k >= sizes->side ? k - sizes->side + sizes->preview : k;
+    const sh_problem *problem = PROBLEM(controller);
+    return SIDE(problem) && k >= SIDE(problem) ? k - SIDE(problem) + problem->fork + 1 : k;
 }
 
 /* The node of the plan itself that follows node k. */
 SH_INLINE int next_costed(const sh_controller *controller, int k)
 {
-    return in_backup(controller, k + 1) ? TABLES(controller)->sizes.side : k + 1;
+    return in_backup(controller, k + 1) ? SIDE(PROBLEM(controller)) : k + 1;
 }
 
 /* Nominal sets have a tube that is worked out beforehand, in a table. For robust sets, each step works it out
@@ -287,7 +286,7 @@ SH_INLINE const double *full_forecast_at(const sh_controller *controller, int k)
 SH_INLINE int has_forecast(const sh_controller *controller, const double *forecast)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
-    for (int k = 0; k < sizes->stages; k++)
+    for (int k = 0; k < PROBLEM(controller)->horizon; k++)
         for (int j = 0; j < sizes->p; j++)
             if (!isnan(forecast[k * PADDED(sizes->p) + j])) return 1;
     return 0;

@@ -251,7 +251,7 @@ static void price_slacks(sh_controller *controller)
     }
     slope += problem->curvature;
     for (int k = 0; k <= problem->horizon; k++)
-        for (int i = 0; !is_idle(controller, k) && i < slack_count(controller); i++)
+        for (int i = 0; i < slack_count(controller); i++)
             problem->linear[k * stride + first_slack(controller) + i] =
                 EXCESS_PRICE * (slope > 0.0 ? slope : 1.0);
 }

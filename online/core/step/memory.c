@@ -9,11 +9,13 @@ static void remember(sh_controller *controller, int stages, int mode)
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     sh_memory *memory = &controller->memory;
     copy(memory->plan, controller->plan, variable_count(PROBLEM(controller)));
-    memcpy(memory->path, controller->path, sizes->stages * sizeof(int));
-    copy(memory->forecast, controller->forecast, sizes->stages * PADDED(sizes->p));
+    for (int j = 0; j < SCALE_SHIFT(PROBLEM(controller)); j++)
+        memory->scale_shift[j] = scale_shift_of(controller, controller->plan, mode).coordinates[j];
+    memcpy(memory->path, controller->path, PROBLEM(controller)->horizon * sizeof(int));
+    copy(memory->forecast, controller->forecast, PROBLEM(controller)->horizon * PADDED(sizes->p));
     if (sizes->path_feedback && !controller->feedback_saved)
         memcpy(memory->feedback, controller->feedback,
-               sizes->stages * gain_size(PROBLEM(controller)) * sizeof(double));
+               PROBLEM(controller)->horizon * gain_size(PROBLEM(controller)) * sizeof(double));
     controller->feedback_saved = 1;
     memory->mode = mode;
     memory->stages = stages;
@@ -24,7 +26,7 @@ static void remember(sh_controller *controller, int stages, int mode)
 static void remember_checked(sh_controller *controller)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
-    remember(controller, sizes->terminal_step ? controller->terminal_step : sizes->stages,
+    remember(controller, sizes->terminal_step ? controller->terminal_step : PROBLEM(controller)->horizon,
              terminal_mode(controller));
 }
 
@@ -40,7 +42,7 @@ SH_INLINE int stages_left(const sh_memory *memory)
 
 SH_INLINE sh_scale_shift remembered_scale_shift(const sh_controller *controller)
 {
-    return scale_shift_of(controller, controller->memory.plan, controller->memory.mode);
+    return (sh_scale_shift){controller->memory.scale_shift, controller->memory.mode};
 }
 
 /* The stages that are still ahead and still on the path. */

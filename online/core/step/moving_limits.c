@@ -155,7 +155,10 @@ typedef struct {
 
 SH_INLINE sh_rows *moving_rows(const sh_controller *controller, int node, int soft)
 {
-    return &controller->moving_rows[2 * node + soft];
+    /* The terminal node's come after those of the longest problem's stages. */
+    const int place =
+        node == terminal_node(PROBLEM(controller)) ? TABLES(controller)->sizes.stages + 1 : node;
+    return &controller->moving_rows[2 * place + soft];
 }
 
 /* The check passes over soft rows, since nothing is promised of them. */
@@ -263,7 +266,8 @@ static const sh_rows *stage_rows(sh_controller *controller, int k, int soft)
             spread += image * image;
         }
         writer.entries[n - 1] += sqrt(spread);
-        const double margin = moving_margin(controller, r, normal, controller->tightening);
+        const double margin = unless_negligible(
+            controller, moving_margin(controller, r, normal, controller->tightening), length);
         store_limit(&writer, r, bound - dot(normal, units->shift, size) - margin, terms, length);
     }
     for (int i = 0; soft && i < slack_count(controller); i++) {

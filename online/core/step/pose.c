@@ -64,17 +64,23 @@ static void pose_box(sh_posing *posing, const sh_box *box, int first, int size, 
         const double unit = scale ? scale[i] : 0.0, shared = tightening[first + i];
         if (box->upper[i] < SH_NO_BOUND) {
             problem->sign[upper] = 1.0;
-            set_limit(controller, upper,
-                      box->upper[i] -
-                          (shared + bound_margin(controller, controller->tightening, first + i, 0, unit)),
-                      box->upper_tolerance_unit[i], backoff, no_excess);
+            set_limit(
+                controller, upper,
+                box->upper[i] -
+                    (shared + unless_negligible(
+                                  controller,
+                                  bound_margin(controller, controller->tightening, first + i, 0, unit), 1.0)),
+                box->upper_tolerance_unit[i], backoff, no_excess);
         }
         if (box->lower[i] > -SH_NO_BOUND) {
             problem->sign[lower] = -1.0;
-            set_limit(controller, lower,
-                      -box->lower[i] -
-                          (shared + bound_margin(controller, controller->tightening, first + i, 1, unit)),
-                      box->lower_tolerance_unit[i], backoff, no_excess);
+            set_limit(
+                controller, lower,
+                -box->lower[i] -
+                    (shared + unless_negligible(
+                                  controller,
+                                  bound_margin(controller, controller->tightening, first + i, 1, unit), 1.0)),
+                box->lower_tolerance_unit[i], backoff, no_excess);
         }
     }
 }
@@ -104,7 +110,9 @@ static void pose_rows(sh_posing *posing, int kind, const sh_rows *rows, int most
     rows_tightening(problem, &posing->tube, rows, tightening, controller->row_scratch[1]);
     for (int i = 0; i < rows->count; i++) {
         const double margin =
-            tightening[i] + row_margin(controller, controller->tightening, directions, rows->count, i);
+            tightening[i] +
+            unless_negligible(
+                controller, row_margin(controller, controller->tightening, directions, rows->count, i), 1.0);
         set_limit(controller, block->start + i, rows->limit[i] - margin, rows->tolerance_unit[i], backoff,
                   kind == ACTUATOR || kind == SLIDE);
     }
@@ -177,11 +185,10 @@ static void pose_node(sh_posing *posing)
     const int k = posing->node, terminal_at = controller->terminal_step;
     const sh_mode_table *mode = mode_at(controller, k);
     double *tightening = controller->scratch[1];
-    if (is_idle(controller, k) && k > sizes->preview) return;
     if (has_tube_table(controller)) read_tightening(controller, k);
     bounds_tightening(problem, &posing->tube, tightening);
     /* The second chain starts from the same state as the backup trajectory. */
-    if (k > 0 && k != sizes->side) {
+    if (k > 0 && k != SIDE(problem)) {
         pose_box(posing, mode->safe, 0, STATES(problem), tightening, mode->scale, 0);
         pose_rows(posing, SAFE, mode->safe_rows, sizes->safe_rows, mode->safe_directions);
         if (sizes->every && k != terminal_at)
@@ -191,13 +198,12 @@ static void pose_node(sh_posing *posing)
         posing->tube.count = 0;
         fill(controller->tightening, 0.0, sizes->directions);
     }
-    if (is_idle(controller, k)) return;
     pose_inputs(posing, tightening);
     for (int soft = 0; has_moving_limits(controller) && soft <= has_soft_limits(controller); soft++) {
         const sh_rows *rows = stage_rows(controller, k, soft);
         pose_rows(posing, HARD + soft, rows, rows->count, NULL);
     }
-    if (k == sizes->stages) return;
+    if (k == problem->horizon) return;
     const sh_edge_table *edge = edge_at(controller, k);
     pose_rows(posing, JOINT, edge->joint, sizes->joint_rows, edge->joint_directions);
     if (k < terminal_at) pose_rows(posing, ROBUST, edge->robust, sizes->robust_rows, NULL);
@@ -261,9 +267,9 @@ static void pose_limits(sh_controller *controller)
         list_unplanned_shares(controller);
         last = (sh_tube){NULL, 0, sizes->p, forecast_at(controller, terminal_at - 1), 1};
     }
-    for (int k = 0; k <= sizes->stages; k++) {
+    for (int k = 0; k <= problem->horizon; k++) {
         sh_tube *tube = &posing.tube;
-        if (k < sizes->stages) {
+        if (k < problem->horizon) {
             const sh_map *dynamics = edge_at(controller, k)->dynamics;
             copy(problem->offsets + k * PADDED(n), dynamics->offset, n);
             add_forecast(problem->offsets + k * PADDED(n), dynamics->disturbance, forecast_at(controller, k),

@@ -63,17 +63,18 @@ static void translate_memory(sh_controller *controller)
     const sh_memory *memory = &controller->memory;
     const int n = STATES(problem), d = SCALE_SHIFT(problem);
     const double *along = tables->modes[memory->mode].slide->along_rays;
-    double *coordinates = memory->plan + bounded_count(problem) + n + INPUTS(problem);
+    /* Beyond the plan's way to its terminal set, only a warm start needs it. */
+    const int last = memory->stages > problem->horizon ? memory->stages : problem->horizon;
     for (int j = 0; memory->age && j < tables->sizes.rays; j++) {
         const int input = edge->inputs + j;
         const double offset = edge->scale[input] * controller->plan[n + input];
         if (!(offset > 0.0)) continue;
         move_along(tables, tables->edges[memory->path[0]].source, j, offset, memory->plan);
-        for (int k = 1; k <= problem->horizon; k++)
-            move_along(tables, tables->edges[memory->path[parent_of(problem, k)]].target, j, offset,
+        for (int k = 1; k <= last; k++)
+            move_along(tables, tables->edges[memory->path[k - 1]].target, j, offset,
                        memory->plan + k * STRIDE(problem));
         if (has_tube_table(controller)) move_along(tables, edge->target, j, offset, memory->nominal_state);
-        for (int i = 0; i < d; i++) coordinates[i] += offset * along[j * PADDED(d) + i];
+        for (int i = 0; i < d; i++) memory->scale_shift[i] += offset * along[j * PADDED(d) + i];
     }
 }
 

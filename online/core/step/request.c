@@ -1,28 +1,8 @@
-/* Reading a request: its path through the modes, and its forecast in the plan's units. */
+/* Reading a request: whether it is valid, and its forecast in the plan's units. */
 #include "controller.h"
 
 /* A forecast is clipped to this many half-widths of its box, since the estimate learns from it. */
 #define WILDEST_FORECAST 1e6
-
-/* The edge that leaves a mode at stage k of the preview, or -1. Without signals it must be the only one. */
-static int find_edge(const sh_tables *tables, int mode, const int *signals, int k)
-{
-    int index = tables->modes[mode].first_edge;
-    if (!signals) return index >= 0 && tables->edges[index].sibling < 0 ? index : -1;
-    while (index >= 0 && tables->edges[index].signal != signals[k]) index = tables->edges[index].sibling;
-    return index;
-}
-
-static int is_path(const sh_tables *tables, int mode, const int *signals)
-{
-    if (mode < 0 || mode >= tables->modes_count) return 0;
-    for (int k = 0; k < tables->sizes.preview; k++) {
-        const int index = find_edge(tables, mode, signals, k);
-        if (index < 0) return 0;
-        mode = tables->edges[index].target;
-    }
-    return 1;
-}
 
 /* Whether the entries are numbers, and finite but for bounds on their open `side`: 1, -1, or 0 for none. */
 static int is_sequence(sh_sequence sequence, double side)
@@ -66,47 +46,37 @@ static int are_half_spaces(const sh_sizes *sizes, const sh_request *request)
 static int is_valid(const sh_controller *controller, const sh_request *request)
 {
     const sh_tables *tables = TABLES(controller);
-    if (!is_path(tables, request->mode, request->signals)) return 0;
+    if (!is_path(tables, request)) return 0;
     const int by_name = request->lower || request->upper || request->references || request->prices;
     for (int i = 0; by_name && i < quantity_count(&tables->sizes); i++)
         if (!are_sequences(tables, request, i)) return 0;
     if (!are_half_spaces(&tables->sizes, request)) return 0;
     if (tables->sizes.rays && blocks_ray(tables, request)) return 0;
     if (!request->applied) return 1;
-    const int first = find_edge(tables, request->mode, request->signals, 0);
+    const int first = first_edge(tables, request);
     return all_finite(request->applied, last_edge(tables, &controller->estimate, first)->own_inputs);
 }
 
-/* The path is the previewed signals, any backup trajectory, and then the nominal ones. */
-static void read_path(sh_controller *controller, const sh_request *request)
+/* Whether the forecast lies in the declared box, as far as the signals are known. */
+static int is_in_box(const sh_controller *controller, const sh_request *request)
 {
-    const sh_tables *tables = TABLES(controller);
-    controller->mode = request->mode;
-    for (int k = 0; k < tables->sizes.stages; k++) {
-        const int mode = mode_index_at(controller, k);
-        int edge = tables->modes[mode].nominal;
-        if (k < tables->sizes.preview) edge = find_edge(tables, mode, request->signals, k);
-        if (k == tables->sizes.preview && has_backup(controller)) edge = tables->modes[mode].backup;
-        if (edge != controller->path[k]) controller->has_dynamics = 0;
-        controller->path[k] = edge;
-    }
-    if (controller->estimate.edge < 0 || tables->edges[controller->estimate.edge].target != request->mode)
-        controller->memory.age = 0;
+    int inside = 1;
+    for (int k = 0; k == 0 || (k < controller->estimate.known && k < request->forecast_steps); k++)
+        for (int j = 0; j < TABLES(controller)->sizes.forecasts; j++)
+            inside &= outside_box(controller, request, k, j) == 0.0;
+    return inside;
 }
 
-/* Return whether the forecast lies in the declared box within the preview. What is not finite is unknown.
- * Past the preview the transition is a guess, and so is its box. Values there are clipped to it, so that the
- * laws still complete every plan that reaches the sets. A backup trajectory counts on none. */
-static int read_forecast(sh_controller *controller, const sh_request *request)
+/* What is not finite is unknown. Past the known signals the transition is a guess, and so is its box. Values
+ * there are clipped to it, so that the laws still complete every plan that reaches the sets. A backup
+ * trajectory counts on none. */
+static void read_forecast(sh_controller *controller, const sh_request *request)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
-    int inside = 1;
     controller->forecast = controller->full_forecast = controller->given;
-    for (int k = 0; k == 0 || (k < sizes->preview && k < request->forecast_steps); k++)
-        for (int j = 0; j < sizes->forecasts; j++) inside &= outside_box(controller, request, k, j) == 0.0;
-    for (int k = 0; sizes->p && k < sizes->stages; k++) {
+    for (int k = 0; sizes->p && k < PROBLEM(controller)->horizon; k++) {
         const sh_edge_table *edge = edge_at(controller, k);
-        const double most = sizes->terminal_step && k >= sizes->preview ? 1.0 : WILDEST_FORECAST;
+        const double most = sizes->terminal_step && k >= controller->estimate.known ? 1.0 : WILDEST_FORECAST;
         const int row = in_backup(controller, k) ? request->forecast_steps : instant_of(controller, k);
         double *forecast = controller->given + k * PADDED(sizes->p);
         for (int j = 0; j < sizes->p; j++) {
@@ -122,5 +92,4 @@ static int read_forecast(sh_controller *controller, const sh_request *request)
             forecast[j] = w;
         }
     }
-    return inside;
 }

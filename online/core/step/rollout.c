@@ -174,6 +174,7 @@ static void roll_out(const sh_controller *controller, sh_guide guide, sh_scale_s
     if (guide.count < problem->horizon && !guide.repeats) expand(controller, scale_shift);
     WITH_SIZES(problem, roll_out_sized, controller, &guide, scale_shift.mode, rescuing, plan);
     if (problem->branch < 0) return;
+    fill(terminal, 0.0, TERMINAL_WIDTH(problem));
     copy(terminal, plan + problem->branch * STRIDE(problem), size);
     for (int j = 0; j < SCALE_SHIFT(problem); j++)
         terminal[size + j] = scale_shift.coordinates ? scale_shift.coordinates[j] : 0.0;

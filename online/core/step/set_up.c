@@ -134,6 +134,7 @@ SH_API int sh_reset(sh_controller *controller, const double *state, const double
     estimate->edge = -1;
     estimate->excess = 0.0;
     estimate->recovering = estimate->guessed = estimate->guaranteed = controller->memory.age = 0;
+    estimate->known = controller->memory.backed_steps = 0;
     solver_restart(&controller->solver);
     return 0;
 }

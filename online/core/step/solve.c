@@ -18,7 +18,7 @@ static int has_jumped(const sh_controller *controller)
 static void start_warm(sh_controller *controller)
 {
     const sh_problem *problem = PROBLEM(controller);
-    const int shift = controller->solver.moving && problem->horizon > 1 && !has_backup(controller);
+    const int shift = controller->solver.moving && problem->horizon > 1 && !SIDE(problem);
     const sh_guide guide = guide_along(controller, controller->memory.plan + shift * STRIDE(problem),
                                        problem->horizon - shift, 1);
     roll_out(controller, guide, remembered_scale_shift(controller), 0, controller->solver.w);

@@ -2,26 +2,32 @@
  * docs/guarantee.md has the proof, and controller.h says what an attempt is. */
 #include "controller.h"
 
-typedef enum { SOLVE, FALL_BACK } sh_action;
+typedef enum {
+    PROBE, /* solve, but set the plan aside if the terminal set holds it back */
+    KEEP,  /* take that plan after all */
+    SOLVE,
+    FALL_BACK
+} sh_action;
 
 /* What a step tries, in this order, until a plan passes the check. It skips what does not apply to it:
  * RESUMED is for nominal sets, which have a tube's table, and SHORTENED for robust ones. With no uncertainty
- * and no backup trajectory, only the rows {FRESH, 0} are left. */
+ * and no backup trajectory, only SOLVE and FALL_BACK of {FRESH, 0} are left. */
 /* clang-format off */
 static const struct { unsigned char action, tube, backup; } ATTEMPTS[] = {
     /* action   tube       backup */
+    {PROBE,     FRESH,     0},
     {SOLVE,     FRESH,     1},
+    {KEEP,      FRESH,     0},
     {SOLVE,     RESUMED,   1},
     {SOLVE,     FRESH,     0},
     {SOLVE,     RESUMED,   0},
     {SOLVE,     SHORTENED, 0},
     /* The last plan comes first, in the problem where it is proved already. */
-    {FALL_BACK, RESUMED,   1},
-    {FALL_BACK, FRESH,     1},
-    {FALL_BACK, SHORTENED, 1},
     {FALL_BACK, RESUMED,   0},
     {FALL_BACK, FRESH,     0},
     {FALL_BACK, SHORTENED, 0},
+    {FALL_BACK, RESUMED,   1},
+    {FALL_BACK, FRESH,     1},
 };
 /* clang-format on */
 
@@ -47,44 +53,78 @@ SH_INLINE int is_guaranteed(const sh_tables *tables, sh_findings found)
     return tables->guarantees && is_proved(found) && !found.gave_up_limits;
 }
 
+/* How far a step has got through ATTEMPTS. */
+typedef struct {
+    int may_solve, probed;
+    /* The solver's plan passed the check, and waits in the controller unless a later attempt gives one. */
+    enum { NO_PLAN, HELD_BACK, LATE } waiting;
+    sh_attempt waiting_attempt;
+} sh_search;
+
+static int is_due(const sh_controller *controller, const sh_search *search, sh_action action,
+                  sh_attempt attempt)
+{
+    const int is_plain = attempt.tube == FRESH && !attempt.backup;
+    switch (action) {
+    case PROBE:
+        return search->may_solve && has_backup(controller) && !controller->memory.backed_steps;
+    case KEEP:
+        return has_backup(controller) && search->waiting == HELD_BACK;
+    case SOLVE:
+        return search->may_solve && !(is_plain && search->probed) && applies(controller, attempt);
+    default:
+        return attempt.limits != PLANNED_LIMITS && applies(controller, attempt);
+    }
+}
+
+/* Solve the posed attempt. Return whether its plan is the step's. */
+static int solves(sh_controller *controller, const sh_request *request, sh_action action, sh_search *search,
+                  sh_result *result)
+{
+    sh_outcome outcome = solve_and_check(controller, request, result);
+    search->probed |= action == PROBE;
+    if (outcome == SH_SOLVED) {
+        /* A fallback goes before a late plan, so that the input does not depend on how late that was. */
+        const int is_late = is_past(&request->deadline) && search->waiting != HELD_BACK;
+        if (!is_late && !(action == PROBE && is_held_back(&controller->solver))) return 1;
+        search->waiting = is_late ? LATE : HELD_BACK;
+        search->waiting_attempt = controller->attempt;
+        if (is_late) outcome = SH_OUT_OF_TIME;
+    }
+    search->may_solve = outcome != SH_OUT_OF_TIME && outcome != SH_SKIPPED;
+    /* The caller asked for the FRESH problem, so another's failure is not the one to report. */
+    if (controller->attempt.tube == FRESH || !search->may_solve) result->outcome = outcome;
+    return 0;
+}
+
 /* Go through ATTEMPTS under some limits. Return where the plan came from, or SH_BEST_EFFORT if none passes.
  */
 static sh_status find_plan(sh_controller *controller, const sh_request *request, sh_hard_limits limits,
                            sh_result *result)
 {
-    int may_solve = request->max_iterations > 0, has_late_plan = 0;
-    sh_attempt late_attempt = controller->attempt;
+    sh_search search = {.may_solve = request->max_iterations > 0};
     result->outcome = SH_ITERATION_LIMIT; /* stands if no iteration is allowed */
     for (size_t i = 0; i < sizeof ATTEMPTS / sizeof *ATTEMPTS; i++) {
+        const sh_action action = (sh_action)ATTEMPTS[i].action;
         const sh_attempt attempt = {limits, (sh_tube_start)ATTEMPTS[i].tube, ATTEMPTS[i].backup};
-        if (!(ATTEMPTS[i].action == SOLVE ? may_solve : limits != PLANNED_LIMITS) ||
-            !applies(controller, attempt))
-            continue;
-        pose_attempt(controller, attempt);
-        if (ATTEMPTS[i].action == FALL_BACK) {
+        if (!is_due(controller, &search, action, attempt)) continue;
+        pose_attempt(controller, request, attempt);
+        if (action == FALL_BACK) {
             const sh_status status = fall_back(controller);
             if (status != SH_BEST_EFFORT) return status;
-            continue;
-        }
-        sh_outcome outcome = solve_and_check(controller, request, result);
-        if (outcome == SH_SOLVED && !is_past(&request->deadline)) {
+        } else if (action == KEEP || solves(controller, request, action, &search, result)) {
+            /* A change between the two problems costs each its warm start, so the backup stays for a while.
+             */
+            if (search.probed && attempt.backup)
+                controller->memory.backed_steps = TABLES(controller)->sizes.stages;
             result->outcome = SH_SOLVED;
             remember_checked(controller);
             return SH_FROM_SOLVER;
         }
-        /* A fallback goes before a late plan, so that the input does not depend on how late that was. */
-        if (outcome == SH_SOLVED) {
-            has_late_plan = 1;
-            late_attempt = attempt;
-            outcome = SH_OUT_OF_TIME;
-        }
-        may_solve = outcome != SH_OUT_OF_TIME && outcome != SH_SKIPPED;
-        /* The caller asked for the FRESH problem, so another's failure is not the one to report. */
-        if (attempt.tube == FRESH || !may_solve) result->outcome = outcome;
     }
-    if (!has_late_plan) return SH_BEST_EFFORT;
-    /* No fallback passed, so none has replaced the late plan, which is better than a best effort. */
-    pose_attempt(controller, late_attempt);
+    if (search.waiting == NO_PLAN) return SH_BEST_EFFORT;
+    /* No fallback passes, so a late plan is better than a best effort. */
+    pose_attempt(controller, request, search.waiting_attempt);
     remember_checked(controller);
     return SH_FROM_SOLVER;
 }
@@ -101,7 +141,7 @@ static sh_status choose_plan(sh_controller *controller, const sh_request *reques
         const sh_limits hard = limits == GIVEN_LIMITS ? controller->limits : controller->memory.accepted;
         if (has_moving_limits(controller) && (limits == PLANNED_LIMITS || limits_bind(controller, hard)))
             continue;
-        pose_attempt(controller, (sh_attempt){limits, FRESH, 0});
+        pose_attempt(controller, request, (sh_attempt){limits, FRESH, 0});
         make_best_effort(controller, request, result);
         return SH_BEST_EFFORT;
     }
@@ -125,8 +165,10 @@ SH_API int sh_step(sh_controller *controller, const sh_request *request, sh_resu
 
     /* Read the request, and estimate the state. */
     if (!is_valid(controller, request)) return -1;
-    read_path(controller, request);
-    found.forecast_in_box = read_forecast(controller, request);
+    const int as_previewed = read_preview(controller, request);
+    lay_out_path(controller, memory->backed_steps > 0);
+    read_forecast(controller, request);
+    found.forecast_in_box = is_in_box(controller, request);
     if (has_moving_limits(controller)) read_limits(controller, request);
     const sh_reading reading = update_estimate(controller, request);
     found.estimate_in_bound = controller->estimate.excess <= tables->observer.allowed;
@@ -140,10 +182,10 @@ SH_API int sh_step(sh_controller *controller, const sh_request *request, sh_resu
                           .inputs = edge_at(controller, 0)->inputs,
                           .status = SH_REJECTED,
                           .outcome = SH_SKIPPED,
-                          .as_expected = reading.as_expected,
+                          .as_expected = reading.as_expected && as_previewed,
                           .estimate = controller->estimate.state,
                           .excess = controller->estimate.excess};
-    pose_first_attempt(controller);
+    pose_first_attempt(controller, request);
     if (reading.usable)
         result->status = choose_plan(controller, request, result);
     else
@@ -167,6 +209,8 @@ SH_API int sh_step(sh_controller *controller, const sh_request *request, sh_resu
     result->limits_kept = keeps_given || !limits_bind(controller, controller->limits);
 
     /* Keep what the next step needs. */
+    const int was_backed = result->outcome == SH_SOLVED && controller->attempt.backup;
+    if (has_backup(controller)) memory->backed_steps = was_backed ? memory->backed_steps - 1 : 0;
     if (!stays_trusted(controller, found)) memory->trusted = 0;
     if (tables->sizes.terminal_step)
         carry_limits_over(controller, result->limits_kept ? controller->limits : memory->accepted);

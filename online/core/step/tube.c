@@ -92,7 +92,7 @@ static void write_unplanned_shares(const sh_controller *controller, int k, doubl
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     fill(shares, 0.0, sizes->forecasts);
-    for (int j = 0; k < sizes->stages && j < sizes->p; j++) {
+    for (int j = 0; k < PROBLEM(controller)->horizon && j < sizes->p; j++) {
         const sh_edge_table *edge = edge_at(controller, k);
         if (edge->forecast_column[j] >= 0.0 && isnan(forecast_at(controller, k)[j]))
             shares[(int)edge->forecast_column[j]] = edge->tube_shares[j];
@@ -145,6 +145,15 @@ SH_INLINE double row_margin(const sh_controller *controller, const double *tight
 {
     if (!has_tube_table(controller) || !directions) return 0.0;
     return tightening[(int)directions[i]] * directions[PADDED(count) + i];
+}
+
+/* Where all is forecast, a table's tightening is only the bound on its rounding. That would part two bounds
+ * that meet, so with moving limits it is left to the tolerance on a limit. `unit` is the row's scale. */
+SH_INLINE double unless_negligible(const sh_controller *controller, double margin, double unit)
+{
+    const sh_tables *tables = TABLES(controller);
+    const double negligible = BY_PRECISION(tables->last_backoff - tables->allowed_excess, 0.0) * unit;
+    return has_moving_limits(controller) && margin <= negligible ? 0.0 : margin;
 }
 
 /* Add to a stage's deviation from the plan what the inputs do about disturbances that are measured but not in

@@ -113,7 +113,8 @@ def _switching(design: Design, scenario: Scenario) -> Iterator[Variable]:
         yield Variable("start_mode", 0, "start_mode", description, first, causality="parameter")
         yield Variable("next_mode", 0, "next_mode", "Mode that the signal leads to", 0, causality="output")
     if signals_can_vary(design.system):
-        description = f"Coming signal, which must come true: {_numbered(design.signal_index, 'nominal')}"
+        meaning = "nominal, or unknown if only zeros follow the first"
+        description = f"Coming signal, which must come true: {_numbered(design.signal_index, meaning)}"
         yield Variable("signal", 0, "signal", description, 0, length=design.tables.sizes.preview)
 
 
