@@ -18,6 +18,7 @@ from ..model.problem import Problem
 from ..model.scenario import checked_previous_input
 from ..model.system import System, edge_of
 from ..schema import CostTable, EdgeTable, Tables, start_at
+from ..sets.holding import holding
 from ..sets.invariant import InvariantSets
 from ..values import Array
 from .backup_length import needed_backup
@@ -39,6 +40,8 @@ class Design:
     ) -> None:
         self.system = sets.system if sets else problem.system
         self.sets, self._options = sets, options
+        # Single precision needs the sets' own feedback against its rounding, and so does without this.
+        self._held_sets = sets and holding(sets, options.moving_limits)
         self.filtering, self.deadline = filtering, options.deadline or np.inf
         self.preview_follows_horizon = options.preview is None
         self._cost_table = {"input_weight": 1.0} if filtering else dict(options.cost)
@@ -56,7 +59,7 @@ class Design:
         # What a scenario or `reset` has yet to give, and why.
         self.missing = _needed_at_the_start(self.system)
         with located("controller"):
-            builder = TableBuilder(self.space, self._terms, sets, options)
+            builder = TableBuilder(self.space, self._terms, self._held_sets, options)
             self.tables = builder.tables(*self._cost_tables(cost, self._cost_table))
         self.certify(self.tables)
         if sets and self.tables.observer.decay >= 1:
@@ -76,8 +79,8 @@ class Design:
 
     def certify(self, tables: Tables, *, single: bool = False) -> None:
         """Raise CertificateError unless tables for this design carry the guarantee that they claim."""
-        if self.sets:
-            certify_tables(tables, self.sets, self.space.tube, single=single)
+        if sets := self.sets if single else self._held_sets:
+            certify_tables(tables, sets, self.space.tube, single=single)
 
     def start_from(self, state: Array | None, previous_input: Array | None) -> None:
         """Note where a new engine, or an export, starts. None keeps what was given before."""

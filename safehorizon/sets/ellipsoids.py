@@ -52,6 +52,11 @@ class Ellipsoids(Kind[Ellipsoid, AffineLaw]):
     def moved_law(self, law: AffineLaw, scale: float, shift: Array, input_shift: Array) -> AffineLaw:
         return AffineLaw(law.gain, scale * law.offset + input_shift)
 
+    def holding_law(self, law: AffineLaw, inputs: list[int], steady: Array) -> AffineLaw:
+        gain, offset = law.gain.copy(), law.offset.copy()
+        gain[inputs], offset[inputs] = 0.0, steady
+        return AffineLaw(gain, offset, law.multipliers)
+
     def projection(self, region: Ellipsoid, law: AffineLaw, count: int) -> Ellipsoid:
         # With the dropped coordinates first, they can cancel every row of R but the last `count`.
         R = np.linalg.qr(np.roll(region.factor, -count, axis=1))[1][-count:, -count:]

@@ -44,6 +44,9 @@ class Kind(Protocol[RegionT, LawT]):
     def moved_law(self, law: LawT, scale: float, shift: Array, input_shift: Array) -> LawT:
         """Return the law of a moved set under no disturbance: ``scale * law(x) + input_shift``."""
 
+    def holding_law(self, law: LawT, inputs: list[int], steady: Array) -> LawT:
+        """Return the law with some inputs at steady values, whatever the state."""
+
     def projection(self, region: RegionT, law: LawT, count: int) -> RegionT:
         """Project the set on its first `count` coordinates. The law is one that leaves the set."""
 

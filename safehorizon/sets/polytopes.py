@@ -55,6 +55,11 @@ class Polytopes(Kind[Polytope, VertexLaw]):
     def moved_law(self, law: VertexLaw, scale: float, shift: Array, input_shift: Array) -> VertexLaw:
         return VertexLaw(scale * law.vertices + shift, scale * law.inputs + input_shift)
 
+    def holding_law(self, law: VertexLaw, inputs: list[int], steady: Array) -> VertexLaw:
+        chosen = law.inputs.copy()
+        chosen[:, inputs] = steady
+        return VertexLaw(law.vertices, chosen)
+
     def projection(self, region: Polytope, law: VertexLaw, count: int) -> Polytope:
         points = law.vertices[:, :count]
         if count == 1:

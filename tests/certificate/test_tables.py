@@ -23,7 +23,7 @@ from safehorizon.sets.laws import AffineLaw
 pytestmark = pytest.mark.filterwarnings(
     "ignore:No input can change", "ignore:every equilibrium is on a limit"
 )
-MOVING = {"moving_limits": ["x1", "u1"], "half_spaces": 1}
+MOVING = {"moving_limits": ["x1", "u1"], "half_spaces": 1, "backup": 0}
 
 
 def signed_road(**dynamics):

@@ -19,7 +19,7 @@ OPTIONS = {
     "short-preview": {"preview": 2, "sliding": False},
     "every": {"preview": 3, "membership": "every"},
     "backup": {"preview": 2, "backup": 4},
-    "moving-limits": {},
+    "moving-limits": {"backup": 0},
     "filter": {"preview": 3},
     "no-solver": {},
 }

@@ -126,6 +126,63 @@ def test_a_power_cut_that_cannot_last_is_kept_over_the_plan(backend, preview):
     assert result.fault == "the moving limit on heat is kept over the plan, but cannot be kept for ever"
 
 
+@pytest.mark.filterwarnings("ignore:.*using polytopes")
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("least", [0.0, -7.0])
+def test_a_store_may_be_unplugged_for_ever(backend, least):
+    limits = sh.Mode(sh.Polytope(lower=0, upper=60), sh.Polytope(lower=least, upper=7))
+    car = sh.System(sh.Dynamics(A=1, B=0.9), limits, states=["level"], inputs=["flow"])
+    options = {"moving_limits": ["level", "flow"], "cost": {"input_weight": 1}, "backend": backend}
+    controller, level = Controller(car, compute_sets(car), horizon=12, **options), 12.0
+    for k in range(14):
+        gone = np.arange(k, 30) >= 10
+        lower = {"level": 48.0 * gone[1:], "flow": least * ~gone}
+        # From the departure on there is no solver either.
+        controller.deadline = 1e-9 if gone[0] else None
+        result = controller.step([level], lower=lower, upper={"flow": 7.0 * ~gone})
+        assert (result.guaranteed, result.limits_kept) == (True, True)
+        # The least effort spreads the 36 evenly over the ten steps.
+        assert result.input[0] == (0.0 if gone[0] else pytest.approx(4.0))
+        level += 0.9 * result.input[0]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("least", [-9.0, 0.0])
+def test_bounds_may_meet_under_a_disturbance_that_is_forecast(backend, least):
+    load = sh.Dynamics(A=1, B=1, G=-1, disturbance=sh.Polytope(lower=0.5, upper=2))
+    battery = sh.System(load, sh.Mode(sh.Polytope(lower=1, upper=13), sh.Polytope(lower=least, upper=9)))
+    options = {"moving_limits": ["u1"], "cost": {"input_weight": 1}, "backend": backend}
+    controller, level = Controller(battery, compute_sets(battery), horizon=12, **options), 2.0
+    for k in range(10):
+        plugged = ~np.isin(np.arange(k, k + 12), [4, 5, 6])
+        bounds = {"lower": {"u1": least * plugged}, "upper": {"u1": 9.0 * plugged}}
+        result = controller.step([level], forecast=np.ones(12), **bounds)
+        assert (result.status, result.guaranteed, result.limits_kept) == ("solved", True, True)
+        assert plugged[0] or result.input[0] == 0.0
+        level += result.input[0] - 1
+        assert level >= 1 - 1e-8
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_limit_at_the_end_of_the_view_costs_nothing_by_default(backend):
+    """The pump is curtailed from the plan's last step on, which no plan need prepare for."""
+    tanks = sh.Dynamics([[-0.05, 0], [0.05, -0.04]], [0.02, 0], continuous=True)
+    limits = sh.Mode(sh.Polytope(lower=0, upper=[1, 1]), sh.Polytope(lower=0, upper=4))
+    system = sh.System(tanks, limits, dt=2.0)
+    cost = {"state_weight": [0, 1], "state_reference": [0, 0.8], "input_weight": 1e-4}
+    options = {"moving_limits": ["u1"], "horizon": 10, "cost": cost, "backend": backend}
+    safe, unbacked = (
+        Controller(system, compute_sets(system), **options, **own) for own in ({}, {"backup": 0})
+    )
+    plans = [
+        own.step([0.64, 0.8], upper={"u1": [4] * 9 + [0.4]})
+        for own in (Controller(system, **options), safe, unbacked)
+    ]
+    assert (plans[1].guaranteed, plans[1].limits_kept) == (True, True)
+    assert plans[1].inputs == pytest.approx(plans[0].inputs, abs=1e-4)
+    assert np.abs(plans[2].inputs - plans[0].inputs).max() > 0.5
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_an_entry_far_past_the_horizon_counts(backend):
     ahead = np.append(np.full(500, INF), 50.0)

@@ -126,7 +126,9 @@ def test_a_backup_is_advised_before_a_longer_preview():
     limits = sh.Mode(sh.Polytope(lower=-10, upper=10), sh.Polytope(lower=-1, upper=1))
     system = sh.System(dict.fromkeys(["day", "night"], sh.Dynamics(1, 1)), limits, dt=0.5, states=["level"])
     scenario = {"start": [8], "duration": 20, "schedule": DIP, "foresight": 20}
-    problem = sh.Problem(system, controller={"horizon": 10, "preview": 2, "cost": FILL}, scenario=scenario)
+    problem = sh.Problem(
+        system, controller={"horizon": 10, "preview": 2, "backup": 0, "cost": FILL}, scenario=scenario
+    )
     sets = compute_sets(problem)
     advice = simulate(problem, sets).shortfall
     (remedy,) = (own["controller"] for own in followed(advice) if "controller" in own)
@@ -136,7 +138,7 @@ def test_a_backup_is_advised_before_a_longer_preview():
 
 def test_a_preview_is_advised_where_there_is_only_one_signal():
     problem = tank(horizon=10, schedule=DIP)
-    advice = simulate(problem, tank_sets(), preview=2).shortfall
+    advice = simulate(problem, tank_sets(), preview=2, backup=0).shortfall
     (remedy,) = (own["controller"] for own in followed(advice) if "controller" in own)
     assert (list(remedy), "known in advance" in advice) == (["preview"], False)
     assert all(simulate(problem, tank_sets(), **remedy).limits_kept)
@@ -238,7 +240,7 @@ def test_an_offset_is_put_down_to_the_moving_limit_that_causes_it():
 
 def test_an_offset_is_put_down_to_the_tightest_bound_to_come():
     scenario = {"start": 0, "schedule": {"t": [0, 100], "level_upper": [9, 2]}, "unseen": "tightest"}
-    advice = simulate(tank(**scenario), tank_sets()).shortfall
+    advice = simulate(tank(**scenario), tank_sets(), backup=0).shortfall
     assert "level at 3 instead of 8" in advice
     horizon = int(re.search(r"controller\.horizon = (\d+)", advice)[1])
     assert simulate(tank(horizon, **scenario), tank_sets())["level"][-1] == pytest.approx(8, abs=1e-4)

@@ -266,8 +266,7 @@ static const sh_rows *stage_rows(sh_controller *controller, int k, int soft)
             spread += image * image;
         }
         writer.entries[n - 1] += sqrt(spread);
-        const double margin = unless_negligible(
-            controller, moving_margin(controller, r, normal, controller->tightening), length);
+        const double margin = moving_margin(controller, r, normal, controller->tightening);
         store_limit(&writer, r, bound - dot(normal, units->shift, size) - margin, terms, length);
     }
     for (int i = 0; soft && i < slack_count(controller); i++) {

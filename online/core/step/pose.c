@@ -64,23 +64,17 @@ static void pose_box(sh_posing *posing, const sh_box *box, int first, int size, 
         const double unit = scale ? scale[i] : 0.0, shared = tightening[first + i];
         if (box->upper[i] < SH_NO_BOUND) {
             problem->sign[upper] = 1.0;
-            set_limit(
-                controller, upper,
-                box->upper[i] -
-                    (shared + unless_negligible(
-                                  controller,
-                                  bound_margin(controller, controller->tightening, first + i, 0, unit), 1.0)),
-                box->upper_tolerance_unit[i], backoff, no_excess);
+            set_limit(controller, upper,
+                      box->upper[i] -
+                          (shared + bound_margin(controller, controller->tightening, first + i, 0, unit)),
+                      box->upper_tolerance_unit[i], backoff, no_excess);
         }
         if (box->lower[i] > -SH_NO_BOUND) {
             problem->sign[lower] = -1.0;
-            set_limit(
-                controller, lower,
-                -box->lower[i] -
-                    (shared + unless_negligible(
-                                  controller,
-                                  bound_margin(controller, controller->tightening, first + i, 1, unit), 1.0)),
-                box->lower_tolerance_unit[i], backoff, no_excess);
+            set_limit(controller, lower,
+                      -box->lower[i] -
+                          (shared + bound_margin(controller, controller->tightening, first + i, 1, unit)),
+                      box->lower_tolerance_unit[i], backoff, no_excess);
         }
     }
 }
@@ -110,9 +104,7 @@ static void pose_rows(sh_posing *posing, int kind, const sh_rows *rows, int most
     rows_tightening(problem, &posing->tube, rows, tightening, controller->row_scratch[1]);
     for (int i = 0; i < rows->count; i++) {
         const double margin =
-            tightening[i] +
-            unless_negligible(
-                controller, row_margin(controller, controller->tightening, directions, rows->count, i), 1.0);
+            tightening[i] + row_margin(controller, controller->tightening, directions, rows->count, i);
         set_limit(controller, block->start + i, rows->limit[i] - margin, rows->tolerance_unit[i], backoff,
                   kind == ACTUATOR || kind == SLIDE);
     }

@@ -110,13 +110,22 @@ static void list_unplanned_shares(sh_controller *controller)
         write_unplanned_shares(controller, t - controller->elapsed, controller->unplanned_shares + t * width);
 }
 
+/* Whether the plant is the nominal one up to some steps after that was the estimate, since all that disturbs
+ * it is forecast. The table's bounds on its own rounding would then only part two limits that meet. */
+static int is_certain(const sh_controller *controller, int elapsed)
+{
+    const sh_sizes *sizes = &TABLES(controller)->sizes;
+    return !sizes->measurements && sizes->models == 1 && elapsed <= sizes->last_terminal_step &&
+           largest_magnitude(controller->unplanned_shares, (elapsed + 1) * PADDED(sizes->forecasts)) == 0.0;
+}
+
 /* Write the physical tightening of each direction of the table at stage k. */
 static void read_tightening(sh_controller *controller, int k)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
     const sh_tube_table *table = &TABLES(controller)->tube;
     const int count = sizes->directions, elapsed = controller->elapsed + k;
-    if (k > controller->terminal_step) {
+    if (k > controller->terminal_step || is_certain(controller, elapsed)) {
         fill(controller->tightening, 0.0, count);
         return;
     }
@@ -145,15 +154,6 @@ SH_INLINE double row_margin(const sh_controller *controller, const double *tight
 {
     if (!has_tube_table(controller) || !directions) return 0.0;
     return tightening[(int)directions[i]] * directions[PADDED(count) + i];
-}
-
-/* Where all is forecast, a table's tightening is only the bound on its rounding. That would part two bounds
- * that meet, so with moving limits it is left to the tolerance on a limit. `unit` is the row's scale. */
-SH_INLINE double unless_negligible(const sh_controller *controller, double margin, double unit)
-{
-    const sh_tables *tables = TABLES(controller);
-    const double negligible = BY_PRECISION(tables->last_backoff - tables->allowed_excess, 0.0) * unit;
-    return has_moving_limits(controller) && margin <= negligible ? 0.0 : margin;
 }
 
 /* Add to a stage's deviation from the plan what the inputs do about disturbances that are measured but not in

@@ -217,7 +217,7 @@ def test_a_reference_in_column_order_is_read_by_stage():
         ((None, "d0", CRUISE), None, "state"),
         ((START, "d9", CRUISE), None, "mode"),
         ((START, 0, CRUISE), None, "mode"),
-        ((START, "d0", CRUISE[:7]), None, "signals"),
+        ((START, "d0", []), None, "signals"),
         ((START, "d0", ["a", "a", *CRUISE]), None, "signals"),
         ((START, "d0", [None, *CRUISE]), None, "signals"),
         ((START, "d0", None), None, "signals"),

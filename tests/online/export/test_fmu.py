@@ -121,7 +121,8 @@ def test_a_closed_loop_is_that_of_python(path, gives_mode):
     for k, w in enumerate(np.random.default_rng(0).uniform(-0.05, 0.05, 40)):
         preview = [signals[signal] if gives_mode or signal == "sign" else 0 for signal in schedule[k : k + 2]]
         unit.step(measured(mine) | {"signal": preview, "mode": modes[mode] * gives_mode})
-        result = python.step(theirs, mode, schedule[k:])
+        # A 0 at the end of the preview promises nothing.
+        result = python.step(theirs, mode, schedule[k : k + 1 + bool(preview[1])])
         unit.agrees_with(result, ["push"])
         assert unit["guaranteed"]
         mine, theirs = A @ mine + B * (unit["push"] + w), A @ theirs + B * (result.input[0] + w)
@@ -157,8 +158,8 @@ ARGUMENTS = {
 def test_each_input_acts_as_its_argument_does(path, case):
     (values, keywords), unit, state = ARGUMENTS[case], Unit(path), [3.5, 0.4]
     unit.step(measured(state) | values)
-    unit.agrees_with(controller().step(state, "fast", ["go"] * 2, **keywords), ["push"])
-    assert abs(unit["push"] - controller().step(state, "fast", ["go"] * 2).input[0]) > 1e-3
+    unit.agrees_with(controller().step(state, "fast", ["go"], **keywords), ["push"])
+    assert abs(unit["push"] - controller().step(state, "fast", ["go"]).input[0]) > 1e-3
     assert unit["limits_kept"] == (case != "late")
 
 

@@ -92,7 +92,9 @@ def test_limits_that_move_hold_along_the_plan_and_for_ever_after(name, options, 
     declared = {"moving_limits": [*limits.get("upper", ()), *limits.get("lower", ())]}
     if "half_spaces" in limits:
         declared = {"half_spaces": np.shape(limits["half_spaces"][1])[-1]}
-    seen = run(name, OPTIONS[options] | declared, lambda k, coming: pulled(name)(k, coming) | limits)
+    seen = run(
+        name, {"backup": 0} | OPTIONS[options] | declared, lambda k, coming: pulled(name)(k, coming) | limits
+    )
     assert seen["moving limit binds"]
 
 
