@@ -16,7 +16,7 @@ from ..model.scenario import checked_previous_input
 from ..model.system import System
 from ..sets.invariant import InvariantSets, sets_for
 from .design import design_for
-from .diagnosis import ReferenceWeights, beyond_horizon
+from .diagnosis import PRICE_BESIDE_DEFAULT_WEIGHTS, ReferenceWeights, beyond_horizon
 from .native import Engine
 from .result import StepResult
 
@@ -192,7 +192,8 @@ class Controller(_Stepper):
             Bounds on the quantities in `moving_limits`. If a checked plan keeps them, they replace those of
             the last step, and `limits_kept` is true. A call without bounds lifts them.
         price : dict, optional
-            Replaces the linear cost of the quantities that it names, for this step.
+            Replaces the linear cost of the quantities that it names, for this step. If the controller has no
+            cost and the step no reference, the prices are the whole cost.
         half_spaces : (H, h), optional
             Further limits ``H x <= h`` from the next instant on, accepted like the bounds. H is (rows, n) and
             h is (rows,), and either may have a leading axis for the stages. An h of inf switches a row off.
@@ -216,6 +217,8 @@ class Controller(_Stepper):
         if self._reviews_reference and reference is not None and result.solver != "skipped":
             self._reviews_reference = False
             self._warn([self._weights.of_step(reference)])
+        if price is not None and self.design.weighs_against_prices(reference) and len(price):
+            self._warn([PRICE_BESIDE_DEFAULT_WEIGHTS])
         return result
 
     def set_cost(self, **keys: Any) -> None:
@@ -225,7 +228,8 @@ class Controller(_Stepper):
         ----------
         **keys
             Keys of the ``[controller.cost]`` table. The others keep their values. Of `soft_limits`, only the
-            weights may change, as in ``soft_limits={"speed": {"weight": 5}}``.
+            weights may change, as in ``soft_limits={"speed": {"weight": 5}}``. If the controller has no
+            cost yet, linear terms alone take the place of the default weights.
         """
         if not (references_only := self.design.change_references(keys)):
             self.design.change_cost(keys)

@@ -68,9 +68,11 @@ class Design:
                 "after one, the guarantee may return only with reset(state=...)",
                 stacklevel=4,
             )
-        # Defaults that other keys would switch off must outlast a change of those.
-        implied = ("state_weight", "input_weight", "output_weight")[: 2 + bool(self.system.outputs.names)]
-        self._cost_table = {key: getattr(cost, key) for key in implied} | deepcopy(self._cost_table)
+        # Whether the weights are the default ones, which nobody has weighed against a price.
+        self._assumes_weights = all(key.endswith("reference") for key in self._cost_table)
+        # Defaults that other keys would switch off must outlast a change of those. No cost stays none.
+        if self._cost_table:
+            self._cost_table = self._weights() | deepcopy(self._cost_table)
         if scenario := problem.scenario:
             self.start_from(scenario.estimate, scenario.previous_input)
         self.mode_index, self.signal_index = self.space.mode_index, builder.signal_index
@@ -114,15 +116,23 @@ class Design:
         return signals
 
     def _cost_tables(self, cost: Cost, table: Mapping[str, Any]) -> tuple[CostTable, list[Array]]:
-        terms = self._terms
-        return terms.table(cost, terminal_follows="terminal_weight" not in table), terms.steady_maps(cost)
+        terms, follows = self._terms, "terminal_weight" not in table
+        return terms.table(cost, terminal_follows=follows, default_weights=not table), terms.steady_maps(cost)
+
+    def _weights(self) -> dict[str, Any]:
+        keys = ("state_weight", "input_weight", "output_weight")[: 2 + bool(self.system.outputs.names)]
+        return {key: getattr(self.cost, key) for key in keys}
+
+    def weighs_against_prices(self, reference: Any) -> bool:
+        """Tell whether default weights stay beside a step's prices, as they do for a reference."""
+        return self._assumes_weights and (reference is not None or bool(self._cost_table))
 
     def change_references(self, changes: Mapping[str, Any]) -> bool:
         """Replace references in place, and return True, if that is all that is asked."""
         system = self.system
         names = {"state": system.states, "input": system.inputs, "output": system.outputs.names}
         known = {f"{kind}_reference": own for kind, own in names.items() if own}
-        if not changes.keys() <= known.keys():
+        if not changes.keys() <= known.keys() or (changes and not self._cost_table):
             return False
         with located("cost"):
             references: dict[str, Any] = {
@@ -134,11 +144,9 @@ class Design:
 
     def change_cost(self, changes: Mapping[str, Any]) -> None:
         """Replace keys of the cost table, or raise and change nothing."""
-        table = (
-            self._cost_table
-            | dict(changes)
-            | {"soft_limits": self._soft_limits(changes.get("soft_limits", {}))}
-        )
+        only_prices = all(key.endswith("linear") for key in changes)
+        kept = self._cost_table or ({} if only_prices else self._weights())
+        table = kept | dict(changes) | {"soft_limits": self._soft_limits(changes.get("soft_limits", {}))}
         cost = Cost.of(self.system, table)
         if [limit[:3] for limit in cost.soft_limits] != [limit[:3] for limit in self.cost.soft_limits]:
             raise InputError(
@@ -148,6 +156,7 @@ class Design:
         modes = tuple(replace(mode, steady=maps[mode.terminal_index]) for mode in self.tables.modes)
         # The caller may go on to change the arrays that it gave.
         self.cost, self._cost_table = cost, deepcopy(table)
+        self._assumes_weights &= bool(kept) and not any(key.endswith("weight") for key in changes)
         self.tables = replace(self.tables, cost=new, modes=modes)
 
     def _soft_limits(self, changes: Any) -> dict[str, Any]:

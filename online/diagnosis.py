@@ -1,4 +1,4 @@
-"""Why a cost has no effect: no input can change it within the horizon, or a reference has no weight."""
+"""Why a cost will not do what was meant: no input can change it in time, or a weight is missing."""
 
 from collections.abc import Iterable, Mapping
 from itertools import compress
@@ -11,6 +11,10 @@ from ..values import Array
 from .design import Design
 
 _REFERENCES = ("state_reference", "input_reference", "output_reference")
+PRICE_BESIDE_DEFAULT_WEIGHTS = (
+    "A reference has no weights of its own, so the states and inputs are weighed by 1 against the prices: "
+    "set controller.cost.state_weight and input_weight."
+)
 
 
 def beyond_horizon(design: Design) -> str:

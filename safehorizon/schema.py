@@ -163,6 +163,8 @@ class CostTable:
     learning_rate: float
     # Whether the terminal weight was left to be the state weight.
     terminal_follows: int
+    # Whether no cost was given. The weights then stand in for one, and give way to a price.
+    default_weights: int
 
 
 @dataclass

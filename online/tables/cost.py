@@ -66,7 +66,7 @@ class CostTerms:
         parts = edge.A, edge.B, edge.c, np.array(edge.A.shape), np.where(units.scale > 0, np.nan, units.shift)
         return b"|".join(part.tobytes() for part in parts)
 
-    def table(self, cost: Cost, *, terminal_follows: bool) -> CostTable:
+    def table(self, cost: Cost, *, terminal_follows: bool, default_weights: bool) -> CostTable:
         space = self._space
         last = np.count_nonzero(self.matrix[:, space.n : space.n + space.core_inputs], axis=1) == 0
         # The terminal weight takes the place of the states', and the LQR's of the outputs' too.
@@ -80,6 +80,7 @@ class CostTerms:
             self._offset_free,
             _LEARNING_RATE,
             terminal_follows,
+            default_weights,
         )
 
     def weights(self, cost: Cost) -> Weights:

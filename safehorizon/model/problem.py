@@ -129,7 +129,7 @@ def with_controller(problem: Problem, changes: Mapping[str, Any]) -> Problem:
 
 
 def _for_scenario(options: ControllerOptions, problem: Problem) -> ControllerOptions:
-    """Declare the limits that the scenario moves, beside those that the options do."""
+    """Declare the limits that the scenario moves, beside those that the options do, and its prices."""
     if (scenario := problem.scenario) is None:
         return options
     moving = {*options.moving_limits, *scenario.moving_limits}
@@ -137,7 +137,16 @@ def _for_scenario(options: ControllerOptions, problem: Problem) -> ControllerOpt
         options,
         moving_limits=tuple(name for name in variable_names(problem.system) if name in moving),
         half_spaces=max(options.half_spaces, scenario.half_spaces),
+        cost=options.cost or _cost_of(scenario),
     )
+
+
+def _cost_of(scenario: Scenario) -> dict[str, float]:
+    """The cost where none is given. Prices are a linear term, so only a reference then brings weights."""
+    if not scenario.schedule.price:
+        return {}
+    tracks = scenario.references or scenario.output_references or scenario.schedule.reference
+    return {"state_reference" if tracks else "input_linear": 0.0}
 
 
 def plant_caveat(problem: Problem) -> str:

@@ -5,7 +5,7 @@
 #ifndef SH_TABLES_H
 #define SH_TABLES_H
 
-#define SH_TABLES_FINGERPRINT 1802058325
+#define SH_TABLES_FINGERPRINT 431774966
 #define MOST_MEMBERS 64
 #define CONE_VECTORS 7
 
@@ -338,6 +338,7 @@ typedef struct {
     int offset_free;
     double learning_rate;
     int terminal_follows;
+    int default_weights;
 } sh_cost_table;
 
 typedef struct {

@@ -111,7 +111,8 @@ struct sh_controller {
 
     /* The cost as in sh_weights, its physical Hessians by kind of stage, and the nodes' scaled ones. */
     double *weight, *reference, *linear, *terminal;
-    int terminal_follows; /* as in sh_cost_table */
+    int terminal_follows, default_weights; /* as in sh_cost_table */
+    int weights_dropped;                   /* the default weights have given way to a price */
     double *curvatures, *hessians, *no_curvature;
     double *aim; /* the request's reference that the gradients were made for */
     int aims;    /* how many states that has */

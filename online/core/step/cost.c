@@ -53,6 +53,20 @@ static void prepare_cost(sh_controller *controller)
     controller->has_hessians = 0;
 }
 
+/* The default weights stand in for a cost, so they give way while prices are all that is asked for. */
+static void drop_default_weights(sh_controller *controller, int dropped)
+{
+    const sh_sizes *sizes = &TABLES(controller)->sizes;
+    const sh_weights *defaults = &TABLES(controller)->cost.weights;
+    if (!controller->default_weights || dropped == controller->weights_dropped) return;
+    for (int i = 0; i < sizes->terms * PADDED(sizes->terms); i++)
+        controller->weight[i] = dropped ? 0.0 : defaults->weight[i];
+    for (int i = 0; i < sizes->terminals * sizes->n * PADDED(sizes->n); i++)
+        controller->terminal[i] = dropped ? 0.0 : defaults->terminal[i];
+    controller->weights_dropped = dropped;
+    prepare_cost(controller);
+}
+
 SH_INLINE const double *terminal_weight(const sh_controller *controller)
 {
     const sh_problem *problem = PROBLEM(controller);
@@ -266,9 +280,12 @@ static int pose_cost(sh_controller *controller, const sh_request *request)
     const size_t entries = (size_t)aims * tables->sizes.states;
     if (WANTED(request) && !all_finite(WANTED(request), edge_at(controller, 0)->own_inputs)) return 0;
     if (!all_finite(request->reference, (int)entries)) return 0;
+    const int priced = names_any(controller, request->prices),
+              named = names_any(controller, request->references);
+    drop_default_weights(controller, priced && !named && !aims);
     if (!controller->has_hessians) pose_hessians(controller);
     const int drifts = is_drifting(controller);
-    const int by_name = names_any(controller, request->references) || names_any(controller, request->prices);
+    const int by_name = named || priced;
     const int lasts = !drifts && !has_soft_limits(controller) && !by_name;
     if (controller->has_gradients && !WANTED(request) && lasts && aims == controller->aims &&
         same_values(controller->aim, request->reference, (int)entries))

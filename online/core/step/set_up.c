@@ -110,6 +110,7 @@ SH_API sh_controller *sh_init(const sh_tables *tables, const int *lengths, void 
     if (has_moving_limits(controller)) lay_out_moving_rows(controller);
     take_weights(controller, &tables->cost.weights);
     controller->terminal_follows = tables->cost.terminal_follows;
+    controller->default_weights = tables->cost.default_weights;
     copy(controller->estimate.initial, tables->initial, sizes->n);
     sh_reset(controller, NULL, NULL);
     return controller;
@@ -185,6 +186,13 @@ SH_API int sh_set_cost(sh_controller *controller, const sh_cost_change *change)
     for (int i = 0; change->soft_weights && i < softs; i++)
         if (!(change->soft_weights[i] >= 0.0 && change->soft_weights[i] < HUGE_VAL)) return -1;
     if (change->soft_weights && !softs) return -1;
+
+    int given = 0;
+    for (const sh_part *part = parts; part < end; part++) given += part->from != NULL;
+    if (given) {
+        drop_default_weights(controller, given == !!change->state_linear + !!change->input_linear);
+        controller->default_weights = 0;
+    }
 
     int weighs = change->soft_weights != NULL;
     for (int i = 0; weighs && i < softs; i++) weight[(first_soft + i) * (side + 1)] = change->soft_weights[i];
