@@ -123,7 +123,7 @@ def draw_problem(rng):
         "preview": pick(rng, 1, 1, 2, 10),
         "membership": "every" if chance(0.1) else "terminal",
         "sliding": not chance(0.1),
-        "backup": 4 if chance(0.25) and problem.gain_in_zone == 1 else 0,
+        "backup": 4 if chance(0.25) and problem.gain_in_zone == 1 else None,
         "moving_limits": [name for name in named if chance(0.3)],
         "half_spaces": int(chance(0.15)),
     }

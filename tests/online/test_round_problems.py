@@ -24,7 +24,7 @@ def assert_within(values, lower, upper, what):
 
 def moving_limits(problem, sets, rng, present):
     """Draw bounds and a half-space near the present (x, u, y), as arguments and as rows on that."""
-    n, given, rows = len(problem.A), {"lower": {}, "upper": {}}, []
+    n, given, rows = len(problem.A), {"lower": {}, "upper": {}}, {}
     on_state = np.vstack(
         [np.eye(len(present) - 1, n), np.zeros(n) if problem.output is None else problem.output[:n]]
     )
@@ -32,12 +32,21 @@ def moving_limits(problem, sets, rng, present):
         i, (side, sign) = problem.names.index(name), pick(rng, ("upper", 1), ("lower", -1))
         if rng.random() < 0.6 and (sign * sets.rays @ on_state[i] <= 0).all():
             given[side][name] = np.round(present[i]) + sign * pick(rng, -1, 0, 1, 2, 5, 50)
-            rows.append((sign * np.eye(len(present))[i], sign * given[side][name]))
+            rows[side, name] = sign * np.eye(len(present))[i], sign * given[side][name]
     normal = rng.integers(-2, 3, n).astype(float)
     if problem.options["half_spaces"] and (sets.rays @ normal <= 0).all():
         given["half_spaces"] = normal, np.round(normal @ present[:n]) + pick(rng, 0, 2, 10, 50)
-        rows.append((np.pad(normal, (0, len(present) - n)), given["half_spaces"][1]))
+        rows["half-space"] = np.pad(normal, (0, len(present) - n)), given["half_spaces"][1]
     return given, rows
+
+
+def looser(old, new):
+    """What still holds after a refusal. A half-space that has turned stays as it was."""
+    return {
+        key: (row, max(bound, new[key][1]) if (row == new[key][0]).all() else bound)
+        for key, (row, bound) in old.items()
+        if key in new
+    }
 
 
 def drive(problem, sets, stepper, rng, seen):
@@ -48,7 +57,7 @@ def drive(problem, sets, stepper, rng, seen):
     sees = pick(rng, 0, 0, 1, 3) or problem.measured
     output = np.zeros(n + m) if problem.output is None else problem.output
     x, mode, last, promised = problem.rest.copy(), "open", np.zeros(m), False
-    given, rows, accepted = {}, [], []
+    given, rows, accepted = {}, {}, {}
     stepper.reset(state=x if problem.noise else None, previous_input=last)
     for k in range(STEPS):
         if k % 25 == 0:
@@ -64,7 +73,7 @@ def drive(problem, sets, stepper, rng, seen):
         result = stepper.step(reading, mode, signals[k : k + 10], **arguments)
         assert result.guaranteed or not promised, (k, result)
         u, promised = result.input, result.guaranteed
-        accepted = rows if result.limits_kept else accepted
+        accepted = rows if result.limits_kept else looser(accepted, rows)
         effect = gain * (problem.gain_in_zone if in_zone[k] else 1) * problem.B
         following = problem.A @ x + effect @ (last if problem.delay else u) + problem.c
         following += 0 if problem.G is None else problem.G * winds[k, 0]
@@ -76,7 +85,7 @@ def drive(problem, sets, stepper, rng, seen):
             values = np.where(is_late, then, now)
             assert_within(values, *np.where(~is_late, *limits), f"the limits at step {k}")
             assert_within(u - last, -problem.rate, problem.rate, f"the input's change at step {k}")
-            for row, bound in accepted:
+            for row, bound in accepted.values():
                 assert_within(row @ values, -INF, bound, f"an accepted limit at step {k}")
             seen["moving limits kept"] += bool(accepted)
         seen[result.status] += promised
