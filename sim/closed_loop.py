@@ -93,7 +93,7 @@ class Loop:
         reference, statuses, outcomes, seconds, expected, estimates = None, [], [], [], [], []
         with located(file=self.problem.file):
             told = StepArguments(script, self.problem.system, self.options.horizon)
-        judge, kept = LimitJudge(plant, self.problem.system), []
+        judge = LimitJudge(plant, self.problem.system)
         for k in range(script.steps):
             row, reference = rows[k], script.references.get(k, reference)
             if k in script.output_references:
@@ -114,12 +114,9 @@ class Loop:
             statuses.append(result.status)
             outcomes.append(result.solver)
             seconds.append(elapsed)
-            kept.append(result.limits_kept)
-            if given:
-                refusal = judge.refusal(k, given, result)
-                failure = failure or refusal
-                if result.limits_kept:
-                    script.note_accepted(k)
+            refusal = judge.refusal(k, given, result)
+            failure = failure or refusal
+            script.note_hard_limits(k, judge.hard)
 
             trace.choose(k, result.input)
             disturbance, weights = script.uncertainty(k, row)
@@ -131,6 +128,8 @@ class Loop:
             else:
                 reached = weights.dot(plant.maps[edge] @ row)
             rows[k + 1, : len(reached)] = reached
+            # Judged before anything can end the step, so that no limit is passed unnoted.
+            broken = judge.breach(k, given, edge, rows[k : k + 2]) if given else None
             if recovering:
                 if np.abs(reached).max() >= limits.NO_BOUND:  # It has diverged, and would soon overflow.
                     break
@@ -141,7 +140,7 @@ class Loop:
             if breach := plant.state_limits[edge.target].breach(rows[k + 1]):
                 failure = Failure(round((k + 1) * dt, 12), "breach", breach)
                 break
-            if given and (broken := judge.breach(k, given, edge, rows[k : k + 2])):
+            if broken:
                 failure = broken
                 break
             if until_late and not result.limits_kept:
@@ -156,7 +155,7 @@ class Loop:
             solver_outcomes=tuple(outcomes),
             solver_failures=frozenset(k for k in failing if k < len(statuses)),
             recovery_time=recovery_time,
-            limits_kept=tuple(kept) if moves else (),
+            limit_outcomes=judge.outcomes() if moves else (),
         )
 
     def scenario_table(self, script: Script) -> dict[str, Any]:

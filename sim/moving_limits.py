@@ -1,6 +1,7 @@
 """The simulator's own judgement of the limits that move. Of the controller it takes only the answers."""
 
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from ..values import Array
 from .plant import LIMIT_ROUNDING, Plant
 from .run import Failure
 from .script import Script
+
+# How `StepResult.fault` says that a plan keeps the limits, and that only what follows the plan does not.
+_OVER_THE_PLAN = "is kept over the plan"
 
 
 class MovingRows:
@@ -42,18 +46,24 @@ class MovingRows:
 
 
 class LimitJudge:
-    """Follows one run. It checks each step against the limits that it was given, and the last accepted ones.
+    """Follows one run. It checks each step against the limits that it was given, and against the hard ones.
 
     Attributes
     ----------
+    hard : GivenLimits
+        From the last step on: the last accepted limits, loosened by all that have been given since.
     late : Failure or None
-        The first breach of a limit that the controller had not accepted.
+        The first breach of a limit that the controller had not promised to keep.
     """
 
     def __init__(self, plant: Plant, model: System) -> None:
         self._plant, self._rows = plant, MovingRows(model)
-        self._accepted, self._accepted_at, self._guaranteed = GivenLimits(), 0, False
+        self.hard, self._accepted_at = GivenLimits(), 0
+        # Whether each step since then was guaranteed. One that was not may have given the hard limits up.
+        self._guaranteed = False
         self.late: Failure | None = None
+        self._answers: list[str] = []
+        self._late_steps: set[int] = set()
 
     def start_breach(self, script: Script, row: Array) -> Failure | None:
         """Check the bounds that a schedule puts on the first state, which no step is given."""
@@ -66,33 +76,46 @@ class LimitJudge:
         breach = self._breach(GivenLimits(lower, upper), -1, (edge.source, edge.source), edge, rows)
         return breach and Failure(0.0, "breach", f"{breach.constraint} at the start", late=True)
 
-    def refusal(self, step: int, given: GivenLimits, result: StepResult) -> Failure | None:
-        """Note a step's answer. Return a failure if it refused limits that the guarantee has it accept."""
-        assured, self._guaranteed = self._guaranteed and result.as_expected, result.guaranteed
-        if result.limits_kept:
-            self._accepted, self._accepted_at = given, step
-        elif assured and given.follow_from(self._accepted.later(step - self._accepted_at)):
+    def refusal(self, step: int, given: GivenLimits | None, result: StepResult) -> Failure | None:
+        """Note each step's answer in turn. Return a failure if it refused limits that it must accept."""
+        if given is None or result.limits_kept:
+            self.hard, self._accepted_at, self._guaranteed = given or self.hard, step, result.guaranteed
+            self._answers.append("accepted")
+            return None
+        self._answers.append("over_plan" if _OVER_THE_PLAN in result.fault else "refused")
+        held, assured = self.hard.later(1), self._guaranteed and result.as_expected
+        self.hard, self._guaranteed = held.loosened_by(given), self._guaranteed and result.guaranteed
+        if assured and given.follow_from(held):
             cause = f"limits no tighter than those accepted at {self._time(self._accepted_at)} were refused"
             return Failure(round(step * self._plant.system.dt, 12), "infeasible", cause)
-        else:
-            held = self._accepted.later(step - self._accepted_at)
-            self._accepted, self._accepted_at = held.loosened_by(given), step
         return None
 
     def breach(self, step: int, given: GivenLimits, edge: Edge, rows: Array) -> Failure | None:
-        """Return the breach of an accepted limit, in the two `rows` of a step. Note that of any other."""
+        """Return the breach of a promised limit, in the two `rows` of a step. Note that of any other."""
         modes = edge.source, edge.target
         broken = self._breach(given, step, modes, edge, rows)
-        if self._accepted_at == step and self._accepted is given:
+        if self._answers[step] == "accepted":
             return broken
-        # Without a guarantee, limits that have since been withdrawn were never promised.
-        accepted = self._accepted.later(step - self._accepted_at)
-        if (broken or self._guaranteed) and (lost := self._breach(accepted, step, modes, edge, rows)):
+        if broken and self._answers[step] == "refused":
+            self._late_steps.add(step)
+        # Without a guarantee, a half-space that has since been replaced was never promised.
+        if (broken or self._guaranteed) and (lost := self._breach(self.hard, step, modes, edge, rows)):
             cause = f"{lost.constraint}, though it was accepted at {self._time(self._accepted_at)}"
             return Failure(lost.time, "breach", cause)
-        if broken and self.late is None:
-            self.late = Failure(broken.time, "breach", f"{broken.constraint}; it came too late", late=True)
+        if broken and self._answers[step] == "over_plan":
+            return Failure(broken.time, "breach", f"{broken.constraint}, though the plan was said to keep it")
+        if broken:
+            cause = f"{broken.constraint}; it came too late"
+            self.late = self.late or Failure(broken.time, "breach", cause, late=True)
         return None
+
+    def outcomes(self) -> tuple[str, ...]:
+        """Return `Run.limit_outcomes`. A spell of refusals was late if a limit was really passed in it."""
+        found: list[str] = []
+        for answer, spell in groupby(self._answers):
+            steps = range(len(found), len(found) + len(list(spell)))
+            found += [answer if self._late_steps.isdisjoint(steps) else "late"] * len(steps)
+        return tuple(found)
 
     def _breach(
         self, limits: GivenLimits, step: int, modes: tuple[str, str], edge: Edge, rows: Array

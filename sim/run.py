@@ -85,8 +85,10 @@ class Run:
         Each step's reference, for the states and outputs with a weight and the inputs with a scheduled one.
     lower, upper, prices : dict
         For each quantity whose bound or price moves, its value at each instant of the whole scenario.
-    limits_kept : tuple of K bool
-        Whether each step accepted its moving limits. Empty if the run has none.
+    limit_outcomes : tuple of K str
+        What became of each step's moving limits; empty if the run has none. They were "accepted", or kept
+        "over_plan" but not for ever, or else no plan kept them: "late" in a spell of such steps in which the
+        plant passed one, and "refused" in any other.
     solver_outcomes : tuple of K str
         What became of each step's solve, as in `StepResult.solver`.
     solver_failures : frozenset of int
@@ -129,7 +131,7 @@ class Run:
     lower: Mapping[str, Array] = field(default_factory=dict)
     upper: Mapping[str, Array] = field(default_factory=dict)
     prices: Mapping[str, Array] = field(default_factory=dict)
-    limits_kept: tuple[bool, ...] = ()
+    limit_outcomes: tuple[str, ...] = ()
     # For plots.
     previous_input: Array | float = 0.0
     soft_limits: tuple[SoftLimit, ...] = ()
@@ -141,7 +143,7 @@ class Run:
         """If a run of `simulate` falls back on most steps, or settles away from its reference: why.
 
         It says what would help. It also names a reference that has no weight, and a cost that no input can
-        change within the horizon. And if moving limits came too late, it says what would bring them in time.
+        change within the horizon. And if moving limits were not accepted, it says what would change that.
         Remedies are tried by simulation, when this is first read or the run is pickled.
         """
         return self.advise()
@@ -155,6 +157,11 @@ class Run:
     def fallbacks(self) -> int:
         """The number of steps that applied the previous plan or the control law."""
         return sum(map(self.statuses.count, FALLBACKS))
+
+    @property
+    def limits_kept(self) -> tuple[bool, ...]:
+        """Whether each step accepted its moving limits. Empty if the run has none."""
+        return tuple(outcome == "accepted" for outcome in self.limit_outcomes)
 
     @property
     def first_unexpected(self) -> float | None:

@@ -55,8 +55,8 @@ class Script:
         """Return the limits that replace the earlier ones at this step, if any do."""
         return self.limits.get(step)
 
-    def note_accepted(self, step: int) -> None:
-        """Learn that the controller has accepted this step's limits."""
+    def note_hard_limits(self, step: int, hard: GivenLimits) -> None:
+        """Learn which limits the controller must keep, now that it has answered this step."""
 
     def noise(self, step: int, row: Array) -> Array:
         return self.noises[step]

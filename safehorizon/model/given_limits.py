@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import limits, values
 from ..errors import InputError
@@ -13,6 +14,8 @@ from .cost import variable_names
 from .system import System
 
 LIMIT_KEYS = ("lower", "upper", "H", "h")
+# H is (stages, rows, states) and h is (stages, rows), each with its own number of stages.
+HalfSpaces = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,7 @@ class GivenLimits:
 
     lower: Mapping[str, Array] = field(default_factory=dict)
     upper: Mapping[str, Array] = field(default_factory=dict)
-    # H is (stages, rows, states) and h is (stages, rows), each with its own number of stages.
-    half_spaces: tuple[Array, Array] | None = None
+    half_spaces: HalfSpaces | None = None
 
     @classmethod
     def of(cls, system: System, table: Mapping[str, Any]) -> Self:
@@ -68,13 +70,15 @@ class GivenLimits:
                     return False
         if self.half_spaces is None:
             return True
-        if other.half_spaces is None or other.half_spaces[1].shape[1] != self.half_spaces[1].shape[1]:
+        if other.half_spaces is None:
             return bool((self.half_spaces[1] == np.inf).all())
-        H, h, other_H, other_h = same_length(*self.half_spaces, *other.half_spaces)
-        return bool(((h == np.inf) | (other_H == H).all(axis=2) & (h >= other_h)).all())
+        return bool(_no_tighter(*_same_shape(self.half_spaces, other.half_spaces)).all())
 
     def loosened_by(self, new: "GivenLimits") -> "GivenLimits":
-        """Return the looser of these and the new ones, row by row and instant by instant."""
+        """Return the looser of these and the new ones, row by row and instant by instant.
+
+        A half-space whose normal has changed stays as it is.
+        """
         lower, upper = (
             {
                 name: looser(*same_length(entries, others[name]))
@@ -88,16 +92,43 @@ class GivenLimits:
         )
         if not (self.half_spaces and new.half_spaces):
             return GivenLimits(lower, upper)
-        rows = min(own.half_spaces[1].shape[1] for own in (self, new) if own.half_spaces)
-        H, h, new_H, new_h = (part[:, :rows] for part in same_length(*self.half_spaces, *new.half_spaces))
-        comparable = (new_h == np.inf) | (new_H == H).all(axis=2)
-        return GivenLimits(lower, upper, (H, np.where(comparable, np.maximum(h, new_h), h)))
+        given, (H, h) = _same_shape(new.half_spaces, self.half_spaces)
+        taken = _no_tighter(given, (H, h))
+        # A row that is switched off keeps its normal, since a normal may not change past the horizon.
+        normals = np.where((taken & (given[1] < np.inf))[..., None], given[0], H)
+        return GivenLimits(lower, upper, (normals, np.where(taken, given[1], h)))
 
 
 def same_length(*sequences: Array) -> list[Array]:
     """Repeat the last entry of each sequence until it is as long as the longest."""
     stages = np.arange(max(map(len, sequences)))
     return [entries[np.minimum(stages, len(entries) - 1)] for entries in sequences]
+
+
+def _same_shape(first: HalfSpaces, second: HalfSpaces) -> list[HalfSpaces]:
+    """Give both the same stages and rows. A row that one lacks is switched off."""
+    H, h, other_H, other_h = same_length(*first, *second)
+    rows, pairs = max(h.shape[1], other_h.shape[1]), []
+    for normals, bounds in ((H, h), (other_H, other_h)):
+        if lacking := rows - bounds.shape[1]:
+            normals = np.pad(normals, ((0, 0), (0, lacking), (0, 0)))
+            bounds = np.pad(bounds, ((0, 0), (0, lacking)), constant_values=np.inf)
+        pairs.append((normals, bounds))
+    return pairs
+
+
+def _no_tighter(new: HalfSpaces, old: HalfSpaces) -> NDArray[np.bool_]:
+    """Tell for each stage and row whether the new one is off, or is the old one moved outward."""
+    (H, h), (old_H, old_h) = _normalized(*new), _normalized(*old)
+    return np.asarray((h == np.inf) | (old_H == H).all(axis=2) & (h >= old_h))
+
+
+def _normalized(H: Array, h: Array) -> HalfSpaces:
+    """A row means the same at any length, so make its largest entry 1."""
+    size = np.abs(H).max(axis=2)
+    size[size == 0] = 1.0
+    with np.errstate(over="ignore"):
+        return H / size[..., None], h / size
 
 
 def _bounds(system: System, table: Any, side: str) -> dict[str, Array]:
@@ -109,7 +140,7 @@ def _bounds(system: System, table: Any, side: str) -> dict[str, Array]:
     return bounds
 
 
-def _half_spaces(system: System, table: Mapping[str, Any]) -> tuple[Array, Array]:
+def _half_spaces(system: System, table: Mapping[str, Any]) -> HalfSpaces:
     given, n = values.table(table, "", required=("H", "h")), len(system.states)
     stages = values.sequence(given["H"], "H")
     if not (stages and _is_matrix(stages[0])):

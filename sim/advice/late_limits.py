@@ -1,4 +1,4 @@
-"""Moving limits that a controller did not accept, and what would bring them in time."""
+"""Moving limits that a controller did not accept, and what would have them accepted."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -18,6 +18,12 @@ from .search import Lengthening, least_count, lengthenings, longest_plan, slidin
 
 # A remedy is advised only after a whole run with it, and some tens are tried. This keeps that to seconds.
 _LONGEST_LATE_TRIAL = limits.HORIZON
+# What is said of the limits for each of `Run.limit_outcomes`, around the count of its steps.
+_REPORTS = {
+    "late": "came too late in {}: no plan could keep them, and the plant passed them.",
+    "refused": "were not accepted in {}: no plan was sure to keep them, though the plant did.",
+    "over_plan": "were kept over the plan in {}, but could not be kept for ever.",
+}
 
 
 class _LateRemedy(NamedTuple):
@@ -28,27 +34,28 @@ class _LateRemedy(NamedTuple):
 
 
 def late_limits_advice(experiment: Experiment, run: Run) -> str:
-    """Word how often limits came too late, with settings under which the whole run accepts them all."""
-    late = [k for k, kept in enumerate(run.limits_kept) if not kept]
-    if not late:
+    """Word how often limits were not accepted, with settings under which the whole run accepts them all."""
+    if all(kept := run.limits_kept):
         return ""
-    first = run.system.display.time(run.times[late[0]])
-    report = (
-        f"The moving limits came too late in {len(late)} of {counted(len(run.limits_kept), 'step')}, "
-        f"first at {first}: no plan could keep them for ever, so they were not guaranteed."
-    )
-    if late[0] in run.solver_failures or run.solver_outcomes[late[0]] == "deadline":
-        return f"{report} The solver gave no answer at that step, and new limits need one."
+    report, first = _report(run), kept.index(False)
+    if first in run.solver_failures or run.solver_outcomes[first] == "deadline":
+        time = run.system.display.time(run.times[first])
+        return f"{report} The solver gave no answer at {time}, and new limits need one."
     if experiment.script.steps > _LONGEST_LATE_TRIAL:
         return (
             f'{report} More scenario.foresight, scenario.unseen = "tightest" or a longer horizon may help; '
             f"in a run of at most {_LONGEST_LATE_TRIAL} steps, each is tried."
         )
-    # A user's function is not called again, so they must first be late without it.
+    # A user's function is not called again, so they must first be refused without it.
     if _in_time(experiment, _LateRemedy({}, {})):
-        return f"{report} They are in time with the linear plant, the default back end and no deadline."
+        return f"{report} They are all accepted with the linear plant, the default back end and no deadline."
     if found := [_worded(experiment, remedy) for remedy in _remedies(experiment)]:
         return f"{report} To have them all accepted, {'; or '.join(found)}."
+    if set(run.limit_outcomes) <= {"accepted", "over_plan"}:
+        return (
+            f"{report} The last bounds that a step is told hold for ever, and it accepts them only if the "
+            "plant could stay within them. No foresight or horizon that was tried has them all accepted."
+        )
     if math.isnan(objective_bound(experiment.problem)):
         return (
             f"{report} Even with the whole run known in advance, no inputs were found that keep them: "
@@ -60,10 +67,19 @@ def late_limits_advice(experiment: Experiment, run: Run) -> str:
     )
 
 
+def _report(run: Run) -> str:
+    outcomes, sentences = run.limit_outcomes, []
+    for outcome, text in _REPORTS.items():
+        if count := outcomes.count(outcome):
+            first = run.system.display.time(run.times[outcomes.index(outcome)])
+            sentences.append(text.format(f"{count} of {counted(len(outcomes), 'step')}, first at {first}"))
+    return f"The moving limits {' They '.join(sentences)}"
+
+
 def _remedies(experiment: Experiment) -> Iterator[_LateRemedy]:
     """Yield remedies that have been tried: on what the controller is told, and on how far it plans."""
     # A set that may not slide cannot move out of a limit's way, whatever else is changed.
-    script, sliding = experiment.script, sliding_changes(experiment)
+    script, sliding, seen_further = experiment.script, sliding_changes(experiment), None
     if sliding and _in_time(experiment, remedy := _LateRemedy({}, sliding)):
         yield remedy
         return
@@ -71,10 +87,27 @@ def _remedies(experiment: Experiment) -> Iterator[_LateRemedy]:
         remedy = _LateRemedy({"unseen": "tightest" if script.unseen == "last" else "last"}, sliding)
         if _in_time(experiment, remedy):
             yield remedy
+        if seen_further := _least_foresight(experiment, sliding):
+            yield seen_further
     for way in lengthenings(experiment):
         if found := _least_notice(experiment, way):
-            yield found
+            if found != seen_further:
+                yield found
             return
+
+
+def _least_foresight(experiment: Experiment, changes: Mapping[str, Any]) -> _LateRemedy | None:
+    """A backup trajectory goes on past the plan, so it can use more foresight at the same horizon."""
+    horizon = experiment.options.horizon
+    least, most = (experiment.script.foresight or horizon) + 1, horizon + experiment.backup
+
+    def remedy(length: int) -> _LateRemedy:
+        return _LateRemedy({"foresight": length}, changes)
+
+    if not experiment.backup or least > most:
+        return None
+    length = least_count(lambda length: _in_time(experiment, remedy(length)), least, most)
+    return None if length is None else remedy(length)
 
 
 def _least_notice(experiment: Experiment, way: Lengthening) -> _LateRemedy | None:

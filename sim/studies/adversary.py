@@ -114,9 +114,9 @@ class Adversary(Script):
                 self.limits[step] = limits
         return self.limits.get(step)
 
-    def note_accepted(self, step: int) -> None:
+    def note_hard_limits(self, step: int, hard: GivenLimits) -> None:
         if self.hostile_limits and step == self._limits_step:
-            self.hostile_limits.note_accepted()
+            self.hostile_limits.note_hard(step, hard)
 
     def noise(self, step: int, row: Array) -> Array:
         if step == len(self.noises):

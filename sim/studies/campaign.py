@@ -46,8 +46,8 @@ def stress(
 
     Each run starts on the boundary of a stored or a sliding set. Its references move, and its disturbances,
     noise and models are the extreme ones that the system declares. Any moving limits and half-spaces are put
-    in the plant's way at short notice: a run fails if it breaks one that it accepted, or refuses limits that
-    are no tighter than those.
+    in the plant's way at short notice: a run fails if it breaks a hard one, which is the looser of what was
+    accepted and all that was given since, or if it refuses limits that are no tighter than those.
 
     Parameters
     ----------
@@ -190,6 +190,8 @@ def _counts(run: Run, script: Script) -> dict[str, int]:
         "solver_failures": len(run.solver_failures),
         "unexpected": run.as_expected.count(False),
         "misestimates": run.misestimates,
-        "limits_accepted": sum(run.limits_kept[k] for k in script.limits if k < len(run.limits_kept)),
-        "late_steps": run.limits_kept.count(False),
+        "limits_accepted": sum(kept and k in script.limits for k, kept in enumerate(run.limits_kept)),
+        "late_steps": run.limit_outcomes.count("late"),
+        "over_plan_steps": run.limit_outcomes.count("over_plan"),
+        "unaccepted_steps": run.limits_kept.count(False),
     }

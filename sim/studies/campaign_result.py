@@ -26,7 +26,7 @@ _TITLES = {
     "unexpected": "unexpected steps",
     "misestimates": "misestimates",
     "limits_accepted": "limits accepted",
-    "late_steps": "late steps",
+    "unaccepted_steps": "unaccepted steps",
 }
 
 
@@ -45,7 +45,7 @@ class StressCounts:
     fallbacks : int
         Steps that applied the previous plan or the control law, though their solver was left to work.
     failed_runs : int
-        Runs with a breach or an infeasible step, or that refused limits no tighter than the accepted ones.
+        Runs with a breach or an infeasible step, or that refused limits no tighter than the hard ones.
     solver_failures : int
         Steps at which the campaign made the solver fail.
     unexpected : int
@@ -54,8 +54,12 @@ class StressCounts:
         Steps at which the true state was outside the estimate's bounds.
     limits_accepted : int
         Changes of the moving limits that were accepted at once.
+    unaccepted_steps : int
+        Steps whose moving limits were not accepted.
+    over_plan_steps : int
+        Those of them that kept the limits over the plan, but could not for ever.
     late_steps : int
-        Steps whose moving limits came too late. To break those is no failure.
+        Those of them whose limits came too late, so that the plant passed them. That is no failure.
     """
 
     runs: int
@@ -68,6 +72,8 @@ class StressCounts:
     unexpected: int = 0
     misestimates: int = 0
     limits_accepted: int = 0
+    unaccepted_steps: int = 0
+    over_plan_steps: int = 0
     late_steps: int = 0
 
 
@@ -118,10 +124,13 @@ class StressResult:
             ]
         else:
             lines = [f"Safe MPC kept every constraint in {safe.steps} steps."]
-        if safe.limits_accepted or safe.late_steps:
+        if safe.limits_accepted or safe.unaccepted_steps:
+            lines.append(f"It accepted {safe.limits_accepted} changes of the moving limits at once.")
+        if safe.unaccepted_steps:
             lines.append(
-                f"It accepted {safe.limits_accepted} changes of the moving limits at once. Those that came "
-                f"too late, in {safe.late_steps} steps, count as constraints only once they are accepted."
+                f"In {safe.unaccepted_steps} steps it did not accept them, and was held to the looser of old "
+                f"and new. In {safe.over_plan_steps} of those they were kept over the plan, but could not be "
+                f"kept for ever; in {safe.late_steps} they came too late and were passed."
             )
         if safe.solver_failures:
             lines.append(f"Its solver was made to fail in {safe.solver_failures} steps.")

@@ -14,6 +14,12 @@ from ..output.tabular import shown
 from ..run import Run
 
 CONTROLLERS = ("classical", "terminal", "every")
+# What the verdict says of the moving limits, for each of `Run.limit_outcomes`.
+_UNACCEPTED = {
+    "late": "come too late for it at horizon {}",
+    "refused": "are at times kept without being accepted at horizon {}",
+    "over_plan": "are at times kept over the plan, but cannot be kept for ever, at horizon {}",
+}
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ def records_of(rows: Sequence[BenchRow], built_in: BuiltIn | None) -> list[dict[
     """Return the rows of results.csv, without the columns that do not apply to this problem."""
     applies = dict.fromkeys(("notice", "distance"), built_in is not None)
     applies["backup"] = any(row.backup for row in rows)
-    applies["late_steps"] = any(row.run.limits_kept for row in rows)
+    applies |= dict.fromkeys(("unaccepted_steps", "late_steps"), any(row.run.limit_outcomes for row in rows))
     records = (_record(row, built_in) for row in rows)
     return [{key: value for key, value in record.items() if applies.get(key, True)} for record in records]
 
@@ -84,7 +90,8 @@ def _record(row: BenchRow, built_in: BuiltIn | None) -> dict[str, Any]:
         "distance": built_in.distance(run.system, run.states) if built_in and not failure else math.nan,
         "input_change_rms": math.sqrt(np.nansum(changes**2) / len(changes)) if len(changes) else math.nan,
         "fallbacks": run.fallbacks,
-        "late_steps": run.limits_kept.count(False),
+        "unaccepted_steps": run.limits_kept.count(False),
+        "late_steps": run.limit_outcomes.count("late"),
         **dict(zip(("step_time_median", "step_time_p99", "step_time_worst"), times, strict=True)),
     }
 
@@ -100,6 +107,7 @@ def table_of(rows: Sequence[BenchRow], built_in: BuiltIn | None) -> list[list[st
         "share": ("of bound", ".1%", 1),
         "distance": ("distance (m)", ".1f", 1),
         "input_change_rms": ("input change (rms)", ".3g", 1),
+        "unaccepted_steps": ("unaccepted steps", "d", 1),
         "late_steps": ("late steps", "d", 1),
         "step_time_median": ("median (ms)", ".3f", 1000),
         "step_time_p99": ("p99 (ms)", ".3f", 1000),
@@ -126,10 +134,13 @@ def verdict_of(rows: Sequence[BenchRow], refusal: str) -> str:
     verdict = f"{subject} {_outcome(rows)}"
     if falling_back := [row.horizon for row in rows if frequent_fallbacks(row.run)]:
         verdict += f" It falls back on most steps at horizon {_ranges(falling_back)}; `simulate` says why."
-    if late := [row.horizon for row in rows if False in row.run.limits_kept]:
-        verdict += (
-            f" Moving limits come too late for it at horizon {_ranges(late)}; `simulate` says what helps."
-        )
+    findings = [
+        text.format(_ranges(horizons))
+        for outcome, text in _UNACCEPTED.items()
+        if (horizons := [row.horizon for row in rows if outcome in row.run.limit_outcomes])
+    ]
+    if findings:
+        verdict += f" Moving limits {'; they '.join(findings)}; `simulate` says what helps."
     return verdict
 
 

@@ -122,6 +122,13 @@ def test_more_foresight_is_advised_where_the_plan_is_long_enough():
     assert followed(run.shortfall)[0] == {"scenario": {"foresight": 6}}
 
 
+def test_more_foresight_is_advised_where_the_backup_can_use_it():
+    remedies = followed(simulate(tank(schedule=DIP), tank_sets()).shortfall)
+    assert {"scenario": {"foresight": 6}} in remedies
+    run = simulate(tank(schedule=DIP, foresight=6), tank_sets())
+    assert (run.failure, set(run.limits_kept)) == (None, {True})
+
+
 def test_a_backup_is_advised_before_a_longer_preview():
     limits = sh.Mode(sh.Polytope(lower=-10, upper=10), sh.Polytope(lower=-1, upper=1))
     system = sh.System(dict.fromkeys(["day", "night"], sh.Dynamics(1, 1)), limits, dt=0.5, states=["level"])
@@ -154,6 +161,59 @@ def test_limits_that_nothing_can_keep_get_no_remedy():
     assert "Even with the whole run known in advance" in run.shortfall
     first = simulate(tank(schedule={"t": [0], "level_upper": [7.5]}), tank_sets()).failure
     assert str(first) == "breach at 0 s: the moving limit level <= 7.5 is broken by 0.5 at the start"
+
+
+def power_cut(times, **scenario):
+    """Unheated, the water cools from 50 by a tenth in each step. It lasts for 8 steps, and not for ever."""
+    limits = sh.Mode(sh.Polytope(lower=20, upper=70), sh.Polytope(lower=0, upper=30))
+    boiler = sh.System(sh.Dynamics(0.9, 1), limits, dt=1, states=["water"], inputs=["heat"])
+    schedule = {"t": times, "heat_upper": [30, 0, 30][: len(times)]}
+    return sh.Problem(
+        boiler,
+        controller={"horizon": 2, "cost": {"state_weight": 1, "state_reference": 50}},
+        scenario={"start": [50], "duration": 15, "schedule": schedule} | scenario,
+    )
+
+
+def test_a_limit_that_is_kept_over_the_plan_did_not_come_too_late():
+    problem = power_cut([0, 10, 14])
+    run = simulate(problem, sets := compute_sets(problem))
+    # The view of two steps ends within the cut at steps 9 to 12.
+    assert run.limit_outcomes == ("accepted",) * 9 + ("over_plan",) * 4 + ("accepted",) * 2
+    assert (run.failure, run["heat"][10:14].max() <= 1e-6) == (None, True)
+    assert "kept over the plan in 4 of 15 steps, first at 9 s, but could not be kept for" in run.shortfall
+    verdict = bench(problem, [2], sets, workers=1).verdict
+    assert "kept over the plan, but cannot be kept for ever, at horizon 2" in verdict
+    assert "too late" not in run.shortfall + verdict
+
+
+def test_each_remedy_for_a_limit_that_is_kept_over_the_plan_works():
+    problem = power_cut([0, 10, 14])
+    sets = compute_sets(problem)
+    remedies = followed(simulate(problem, sets).shortfall)
+    # Only a view that has the cut's end from the first step on never ends within the cut.
+    assert {"controller": {"horizon": 15}} in remedies
+    for remedy in remedies:
+        changed = power_cut([0, 10, 14], **remedy.get("scenario", {}))
+        run = simulate(changed, sets, **remedy.get("controller", {}))
+        assert (run.failure, set(run.limits_kept)) == (None, {True})
+
+
+def test_a_limit_that_never_ends_gets_its_cause_and_no_remedy():
+    problem = power_cut([0, 13])
+    run = simulate(problem, compute_sets(problem))
+    assert run.failure is None
+    assert "The last bounds that a step is told hold for ever" in run.shortfall
+    assert not re.search("too late|set controller|set scenario", run.shortfall)
+
+
+def test_a_limit_that_is_refused_but_not_passed_did_not_come_too_late():
+    # The limit is lifted before it begins, and the old plan does not keep it.
+    limits = [{"time": 1, "upper": {"level": [inf, 7]}}, {"time": 1.5}]
+    run = simulate(tank(limits=limits, solver_failures=[1]), tank_sets())
+    assert (run.failure, "too late" in run.shortfall) == (None, False)
+    assert "not accepted in 1 of 40 steps, first at 1 s" in run.shortfall
+    assert "The solver gave no answer at 1 s" in run.shortfall
 
 
 def test_tightest_bounds_that_cross_are_refused():
@@ -296,7 +356,7 @@ def stressed_cart():
 @pytest.mark.slow
 def test_stress_finds_no_fault_and_its_classical_failures_replay(tmp_path):
     problem, sets = stressed_cart()
-    result = stress(problem, 15, sets, steps=50, workers=1)
+    result = stress(problem, 24, sets, steps=50, workers=1)
     assert (result.safe.failed_runs, result.safe.limits_accepted > 30, result.safe.late_steps > 30) == (
         0,
         True,
