@@ -19,9 +19,10 @@ from ..model.scenario import checked_previous_input
 from ..model.system import System, edge_of
 from ..schema import CostTable, EdgeTable, Tables, start_at
 from ..sets.holding import holding
-from ..sets.invariant import InvariantSets
+from ..sets.invariant import InvariantSets, extended
 from ..values import Array
 from .backup_length import needed_backup
+from .growth import rays_asked_for
 from .searches import classical_plant, sets_that_follow_limits, shrunk
 from .tables.build import TableBuilder
 from .tables.cost import CostTerms
@@ -34,6 +35,9 @@ class Design:
 
     With `filtering`, the cost is the distance of the first input from a wanted one, and nothing else.
     """
+
+    # What the design came from, if it has added rays to the sets.
+    unextended: tuple[Problem, InvariantSets, ControllerOptions] | None = None
 
     def __init__(
         self, problem: Problem, sets: InvariantSets | None, options: ControllerOptions, *, filtering: bool
@@ -98,6 +102,19 @@ class Design:
         builder = TableBuilder(space, self._terms, self.sets, self._options)
         tables = builder.tables(*self._cost_tables(self.cost, self._cost_table))
         return space, replace(tables, initial=self.tables.initial), builder
+
+    def without_added_rays(self) -> "Design":
+        """Return the design for the sets as they were given, with the present cost, start and deadline."""
+        if self.unextended is None:
+            return self
+        problem, sets, options = self.unextended
+        options = replace(options, cost=self._cost_table)
+        design = _design_along_own_rays(problem, sets, options, filtering=self.filtering)
+        # The offsets along the rays come after all that a start gives.
+        shared = design.space.core_states + len(design.space.carried)
+        design.tables.initial[:shared] = self.tables.initial[:shared]
+        design.missing, design.deadline = dict(self.missing), self.deadline
+        return design
 
     def first_edge(self, mode: str, signals: Sequence[str]) -> EdgeTable:
         """Return the transition that ends a step. Raise if that is left open, or if a signal takes none."""
@@ -173,7 +190,19 @@ class Design:
 def design_for(
     problem: Problem, sets: InvariantSets | None, options: ControllerOptions, *, filtering: bool
 ) -> Design:
-    """Settle what the options leave open: the backup trajectory, and whether the sets have to shrink."""
+    """Settle what the options leave open, beginning with the rays that the sets have to extend along."""
+    cost = None if filtering else Cost.of(problem.system, options.cost)
+    if not (sets and len(rays := rays_asked_for(sets, options, cost))):
+        return _design_along_own_rays(problem, sets, options, filtering=filtering)
+    design = _design_along_own_rays(problem, extended(sets, rays), options, filtering=filtering)
+    design.unextended = problem, sets, options
+    return design
+
+
+def _design_along_own_rays(
+    problem: Problem, sets: InvariantSets | None, options: ControllerOptions, *, filtering: bool
+) -> Design:
+    """Settle the backup trajectory, and whether the sets have to shrink."""
     sets = sets and sets_that_follow_limits(sets, options)
     by_default = options.backup is None and options.slides and options.limited_on_the_move(problem.system)
     backup = needed_backup(sets, options) if sets and by_default else options.backup

@@ -109,7 +109,10 @@ def export_files(
             "controller", f"expected a Controller or a SafetyFilter, got {values.brief(controller)}"
         )
     name, design = _prefix(values.name(name, "name")), controller.design
-    text = _substitutions(design, name, example, checked_precision(precision))
+    if checked_precision(precision) == "single":
+        # Its rounding is bounded only within a range, which no state can then grow out of.
+        design = design.without_added_rays()
+    text = _substitutions(design, name, example, precision)
     text |= _FILTER_TEXT if isinstance(controller, SafetyFilter) else _CONTROLLER_TEXT
     templates = {
         f"{name}.h": "controller.h.in",

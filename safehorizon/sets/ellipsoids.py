@@ -57,6 +57,10 @@ class Ellipsoids(Kind[Ellipsoid, AffineLaw]):
         gain[inputs], offset[inputs] = 0.0, steady
         return AffineLaw(gain, offset, law.multipliers)
 
+    def with_idle_inputs(self, law: AffineLaw, states: int, count: int) -> AffineLaw:
+        gain = np.vstack([law.gain.reshape(-1, states), np.zeros((count, states))])
+        return AffineLaw(gain, np.pad(law.offset, (0, count)), law.multipliers)
+
     def projection(self, region: Ellipsoid, law: AffineLaw, count: int) -> Ellipsoid:
         # With the dropped coordinates first, they can cancel every row of R but the last `count`.
         R = np.linalg.qr(np.roll(region.factor, -count, axis=1))[1][-count:, -count:]

@@ -162,6 +162,18 @@ def law_of(sets: InvariantSets, edge: Edge) -> Law:
     return sets._laws[edge.source, edge.signal]
 
 
+def extended(sets: InvariantSets, rays: Array) -> InvariantSets:
+    """Return the sets extended along further rays, and proved again. The laws and gains leave those idle."""
+    own, count = sets._plant, len(rays)
+    if gains := own.tube_gains:
+        feedback, feedforward = (np.pad(gain, ((0, count), (0, 0))) for gain in gains[:2])
+        gains = gains._replace(feedback=feedback, feedforward=feedforward)
+    plant = ProvedPlant(sets.system, np.vstack([own.rays, rays]), own.observer_choices, gains)
+    kind, states = KINDS[next(iter(sets._sets.values())).kind], len(own.core.states)
+    laws = {key: kind.with_idle_inputs(law, states, count) for key, law in sets._laws.items()}
+    return InvariantSets(plant, sets._sets, laws, sets.method)
+
+
 def sets_for(sets: InvariantSets, system: System) -> InvariantSets:
     """Return the sets as proved for `system`, refusing sets that were computed for another.
 

@@ -47,6 +47,9 @@ class Kind(Protocol[RegionT, LawT]):
     def holding_law(self, law: LawT, inputs: list[int], steady: Array) -> LawT:
         """Return the law with some inputs at steady values, whatever the state."""
 
+    def with_idle_inputs(self, law: LawT, states: int, count: int) -> LawT:
+        """Return the law with `count` more inputs, which it holds at 0."""
+
     def projection(self, region: RegionT, law: LawT, count: int) -> RegionT:
         """Project the set on its first `count` coordinates. The law is one that leaves the set."""
 

@@ -60,6 +60,9 @@ class Polytopes(Kind[Polytope, VertexLaw]):
         chosen[:, inputs] = steady
         return VertexLaw(law.vertices, chosen)
 
+    def with_idle_inputs(self, law: VertexLaw, states: int, count: int) -> VertexLaw:
+        return VertexLaw(law.vertices, np.pad(law.inputs, ((0, 0), (0, count))))
+
     def projection(self, region: Polytope, law: VertexLaw, count: int) -> Polytope:
         points = law.vertices[:, :count]
         if count == 1:

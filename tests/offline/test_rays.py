@@ -8,8 +8,8 @@ import pytest
 import safehorizon as sh
 from safehorizon import Dynamics, Mode, System
 from safehorizon import Polytope as P
+from safehorizon.core.ray_cone import rays_of
 from safehorizon.offline import compute_sets
-from safehorizon.offline.rays import rays_of
 
 from .growing import INF, NAMES, PLANTS, cruiser, follower, sets_of
 
