@@ -1,5 +1,7 @@
 """A step's plan in the user's own names and units."""
 
+from enum import IntEnum
+
 import numpy as np
 
 from ..schema import ModeTable
@@ -9,18 +11,30 @@ from .design import Design
 from .tables.space import tolerance_unit_at
 
 
-class RecordedPlan:
-    """Reads a record of floats: three about the step, each stage's edge, and each stage's scaled (x, u).
+class Lapse(IntEnum):
+    """The sh_lapse of core/include/safehorizon.h."""
 
-    The three are the estimate's excess, 1 if the given limits are kept over the plan alone, and the number of
-    the moving limit that the plan passes most.
+    NONE = 0
+    TOO_FAR = 1
+    ESTIMATE_IN_DOUBT = 2
+    FORECAST_NOT_AS_DECLARED = 3
+    LIMITS_GIVEN_UP = 4
+    UNSAFE_START = 5
+    FEEDBACK_CLIPPED = 6
+
+
+class RecordedPlan:
+    """Reads a record of floats: four about the step, each stage's edge, and each stage's scaled (x, u).
+
+    The four are the estimate's excess, 1 if the given limits are kept over the plan alone, the number of the
+    moving limit that the plan passes most, and the lapse.
     """
 
     def __init__(self, design: Design, record: bytes) -> None:
         self._design, self._tables, sizes = design, design.tables, design.tables.sizes
-        head, path, stages = np.split(np.frombuffer(record), [3, 3 + sizes.horizon])
+        head, path, stages = np.split(np.frombuffer(record), [4, 4 + sizes.horizon])
         self.excess, self._over_the_plan, self._passed = float(head[0]), bool(head[1]), int(head[2])
-        self._path = [int(e) for e in path]
+        self.lapse, self._path = Lapse(int(head[3])), [int(e) for e in path]
         self._stages = stages.reshape(sizes.horizon + 1, -1)[:, : sizes.n + sizes.m]
 
     def _mode_index(self, k: int) -> int:
@@ -52,6 +66,12 @@ class RecordedPlan:
             edge = edges[index]
             row[: edge.inputs] = (edge.shift + edge.scale * stage[n:])[: edge.inputs]
         return result
+
+    def is_coarse(self) -> bool:
+        """Whether the rounding of the present state may be more than a step allows for."""
+        tables = self._tables
+        distance = np.abs(self._stages[0, : tables.sizes.n]).max()
+        return bool(tables.state_rounding * distance > tables.coarsest)
 
     def broken_now(self) -> str:
         excess, limit = self._worst_limit(0, with_input=False)

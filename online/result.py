@@ -6,7 +6,7 @@ import numpy as np
 
 from ..values import Array
 from .design import Design
-from .recorded_plan import RecordedPlan
+from .recorded_plan import Lapse, RecordedPlan
 
 # In the order of the enumerations in core/include/safehorizon.h.
 Status = Literal["solved", "previous_plan", "law", "best_effort", "rejected"]
@@ -101,30 +101,46 @@ class StepResult:
 
     @property
     def fault(self) -> str:
-        """The constraint that the state breaks, or that no plan could keep. Empty if there is none."""
+        """Why the step is not guaranteed, or which moving limit it does not keep. Empty if all is well."""
         if self.status == "rejected":
             return f"the {'state' if self._design.system.sensors is None else 'measurement'} is not finite"
         late = "" if self.limits_kept else self._plan().passed_limit(solved=self.status == "solved")
         if self.guaranteed:
             return late
         plan, tables = self._plan(), self._design.tables
+        if plan.lapse == Lapse.TOO_FAR and tables.guarantees:
+            return (
+                f"the state is over {tables.farthest:.0e} scales from the origin, where doubles are "
+                "too coarse for the guarantee; measure it from a nearer point"
+            )
         if broken := plan.broken_now():
             return broken
         if self.status == "best_effort":
             out_of_reach = plan.out_of_reach(infeasible=self.solver == "infeasible")
             return plan.broken_ahead() or out_of_reach or f"no plan passed the check (solver: {self.solver})"
-        if plan.excess > tables.observer.allowed:
+        if plan.lapse == Lapse.ESTIMATE_IN_DOUBT:
             lasting = "; no bound is proved to return, so call reset" if tables.observer.decay >= 1 else ""
             return f"the estimate's error may be past its proved bound{lasting}"
         if not tables.guarantees:
             return late
-        if late:
+        cause = self._cause(plan.lapse)
+        if plan.lapse != Lapse.FORECAST_NOT_AS_DECLARED and plan.is_coarse():
+            return f"{cause}; this far from the origin, the rounding of the state can cause that"
+        if late and plan.lapse == Lapse.LIMITS_GIVEN_UP:
             return f"{late}; an assumption has failed too, so earlier limits may be lost"
-        if any(edge.forecast_lack.any() for edge in tables.edges):
+        return f"{late}; also, {cause}" if late else cause
+
+    def _cause(self, lapse: Lapse) -> str:
+        """Say why a plan that passed the check is not guaranteed."""
+        if lapse == Lapse.LIMITS_GIVEN_UP:
+            return "no plan keeps the moving limits that were accepted"
+        if lapse == Lapse.UNSAFE_START:
+            return "the state may be outside its limits"
+        if lapse == Lapse.FEEDBACK_CLIPPED:
+            return "the state has left the tube, so its feedback was clipped to the limits on the input"
+        if any(edge.forecast_lack.any() for edge in self._design.tables.edges):
             return "the forecast lacks the present value of a measured disturbance, or is outside its box"
-        if tables.sizes.forecasts:
-            return "the forecast is outside the declared box of the disturbance"
-        return "the estimate has left the tube, which the declared noise cannot explain"
+        return "the forecast is outside the declared box of the disturbance"
 
     def _plan(self) -> RecordedPlan:
         return RecordedPlan(self._design, self._record)

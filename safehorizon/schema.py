@@ -221,6 +221,8 @@ class ModeTable(PointsToParts):
     member: Constraints
     center_offset: Array
     slide: Slide
+    # For each translation, the scale and shift that moves the sets by it.
+    along_translations: Array
     # The cost of a plan that ends here. steady' (reference, 1, drift) is the physical (x, u) to aim for.
     view: CostView
     terminal_index: int
@@ -382,6 +384,7 @@ class Sizes:
     terminals: int
     move: int
     rays: int
+    translations: int
     models: int
     # The most rows of each kind that any mode or edge has, and the most cones in a plan.
     safe_rows: int
@@ -429,6 +432,14 @@ class Tables:
     # Each physical ray, with -1 for its offset; and the share of a limit's slope along it that is rounding.
     rays: Array
     ray_rounding: float
+    # The physical steps by which the frame of a plan follows the state, and the rows that count them in one.
+    translations: Array
+    translation_finder: Array
+    # What the tolerance on a measured state gains for each scale that the frame moves, the most that it
+    # gains, and how many scales the frame may move.
+    state_rounding: float
+    coarsest: float
+    farthest: float
     # The first physical state; for each state the input that it remembers, and the reverse, or -1.
     initial: Array
     remembered_input: Array

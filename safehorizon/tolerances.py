@@ -33,6 +33,16 @@ RAY_ROUNDING = 1e-13
 # A limit this many scales from the physical origin doubles the tolerances, since its rounding grows too.
 COARSE = 1e3
 
+# A state that may grow for ever is measured in ever coarser doubles. For each scale from the origin, the
+# tolerance on it gains this much, times the gain of the feedback. That is 36 roundings, since they add up.
+STATE_ROUNDING = 4e-15
+
+# It gains at most this, at which the roundings of a few steps take all of LAW_MARGIN.
+COARSEST = 1e-5
+
+# Beyond this many scales no step is guaranteed, since they then do so with no gain at all.
+FARTHEST = 1e9
+
 # Sets with no margin shrink only toward a point that a step moves by no more than its own rounding, in radii.
 ROUNDED_EQUILIBRIUM = 1e-14
 

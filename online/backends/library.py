@@ -49,7 +49,7 @@ class Library:
             self._backend.reset()
 
     def _solve(self, backend: Backend, seconds: float) -> tuple[str, bytes]:
-        anchor, has_raised, self._has_raised = self._program.anchor, self._has_raised, True
+        has_raised, self._has_raised = self._has_raised, True
         try:
             if has_raised:
                 backend.reset()
@@ -57,7 +57,7 @@ class Library:
             self._has_raised = False
             if outcome != "solved":
                 return str(outcome), b""
-            return "solved", (anchor + np.asarray(answer, float).reshape(anchor.shape)).tobytes()
+            return "solved", np.asarray(answer, float).reshape(self._program.q.shape).tobytes()
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException:  # a panic in a Rust solver is no Exception

@@ -6,9 +6,9 @@ from scipy.sparse import csc_matrix, triu
 from ...schema import Sizes
 from ...values import Array
 
-# What core/python/library.h writes, as floats: A's (row, column, value) triples, b, each stage's Hessian, the
-# linear cost and the anchor. Then comes the number of cones.
-Posed = tuple[bytes, bytes, bytes, bytes, bytes, int]
+# What core/python/library.h writes, as floats: A's (row, column, value) triples, b, each stage's Hessian and
+# the linear cost. Then comes the number of cones.
+Posed = tuple[bytes, bytes, bytes, bytes, int]
 
 # Solvers have absolute tolerances, so the cost and the far limits are divided by a unit. That is a power of
 # this, so that it seldom changes the matrices.
@@ -18,7 +18,7 @@ _SLOPE_SHARE = 1e-3
 
 
 class ConicProgram:
-    """Minimise ``z'Pz / 2 + q'z`` with ``b - A z`` in a cone, where the plan is `anchor` + z.
+    """Minimise ``z'Pz / 2 + q'z`` with ``b - A z`` in a cone, where z is the plan.
 
     A plan is each stage's scaled (x, u), and then the terminal set's scale and shift.
     The cone is `equalities` zeros, then `inequalities` numbers that are not negative, then second-order cones
@@ -33,25 +33,25 @@ class ConicProgram:
 
     def update(self, posed: Posed) -> None:
         """Take over the problem that the step has posed."""
-        entries, right_sides, hessians, linear, anchor, cones = posed
-        b, q, self.anchor = np.frombuffer(right_sides), np.frombuffer(linear), np.frombuffer(anchor)
+        entries, right_sides, hessians, linear, cones = posed
+        b, q = np.frombuffer(right_sides), np.frombuffer(linear)
+        self._variables = len(q)
         if (matrices := (entries, len(b), hessians, cones)) != self._matrices:
             self._matrices, self._units = matrices, ()
             self._read_matrices(np.frombuffer(entries), len(b), np.frombuffer(hessians), cones)
-        b = b - self._unscaled_A @ self.anchor
         row_units, limits = np.ones(len(b)), slice(self.equalities, self.equalities + self.inequalities)
         row_units[limits] = _UNIT_RATIO ** np.floor(np.emath.logn(_UNIT_RATIO, np.fmax(np.abs(b[limits]), 1)))
         cost_unit = self._cost_unit(np.abs(q).max())
         if (units := (row_units.tobytes(), cost_unit)) != self._units:
             self._units = units
             self._scale_matrices(row_units, cost_unit)
-        self.q, self.b = q / cost_unit + self.cost @ self.anchor, b / row_units
+        self.q, self.b = q / cost_unit, b / row_units
 
     def _read_matrices(self, entries: Array, height: int, hessians: Array, cones: int) -> None:
         rows, columns, values = entries.reshape(-1, 3).T
         width = self.sizes.n + self.sizes.m
         self._unscaled_A = csc_matrix(
-            (values, (rows.astype(int), columns.astype(int))), (height, len(self.anchor))
+            (values, (rows.astype(int), columns.astype(int))), (height, self._variables)
         )
         self._unscaled_hessians = hessians.reshape(-1, width, width)
         self._curvature = float(np.abs(hessians).max())
@@ -70,6 +70,6 @@ class ConicProgram:
         self.A.data /= row_units[self.A.indices]
         self.hessians = self._unscaled_hessians / cost_unit
         stage, i, j = np.nonzero(self.hessians)
-        first, count = stage * self.hessians.shape[1], len(self.anchor)
+        first, count = stage * self.hessians.shape[1], self._variables
         self.cost = csc_matrix((self.hessians[stage, i, j], (first + i, first + j)), (count, count))
         self.P = triu(self.cost, format="csc")

@@ -14,6 +14,7 @@
 #include "solver/penalty.c"
 #include "solver/active_set.c"
 #include "solver/solve.c"
+#include "step/frame.c"
 #include "step/expected.c"
 #include "step/estimate.c"
 #include "step/tube.c"

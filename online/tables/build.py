@@ -21,6 +21,7 @@ from ...sets.invariant import InvariantSets
 from ...values import Array
 from .backup import BackupTables, check_shared_dynamics
 from .cost import CostTerms, bias_gain, load_finder, remembered_inputs
+from .frame import with_translations
 from .model_tube import mismatch
 from .moving_limits import moving_table
 from .reachable_limits import ReachableLimits
@@ -95,6 +96,11 @@ class TableBuilder:
             moving=moving_table(space, self._tube.of_moving_bounds),
             rays=self._rays,
             ray_rounding=tolerances.RAY_ROUNDING,
+            translations=np.zeros((0, space.n)),
+            translation_finder=np.zeros((0, space.n)),
+            state_rounding=0.0,
+            coarsest=tolerances.COARSEST,
+            farthest=tolerances.FARTHEST,
             initial=np.zeros(space.n),
             remembered_input=remembered_inputs(space).astype(float),
             previous_state=np.append(space.previous, np.full(space.m - len(space.previous), -1.0)),
@@ -108,7 +114,7 @@ class TableBuilder:
             first_backoff=tolerances.FIRST_BACKOFF,
             last_backoff=tolerances.LAST_BACKOFF,
         )
-        return with_terminal_step(tables) if self._sets else tables
+        return with_translations(with_terminal_step(tables) if self._sets else tables, space)
 
     def _sizes(self, modes: list[ModeTable], edges: list[EdgeTable], terminals: int) -> Sizes:
         space, terms, observer = self._space, self._terms, self._space.plant.observer
@@ -144,6 +150,7 @@ class TableBuilder:
             terminals=terminals,
             move=modes[0].slide.moves.shape[1],
             rays=len(self._rays),
+            translations=0,
             models=max(len(edge.mismatches) for edge in edges),
             safe_rows=most(mode.safe_rows for mode in modes),
             member_rows=most(mode.member.rows for mode in modes),
@@ -177,6 +184,7 @@ class TableBuilder:
             safe_rows=rows,
             **self.safety.of_mode(name),
             **self._tube.of_mode(name),
+            along_translations=np.zeros(0),
             view=self._terms.view(name, None),
             terminal_index=self._terms.terminal_index[name],
             steady=steady_maps[self._terms.terminal_index[name]],

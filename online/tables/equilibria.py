@@ -9,7 +9,7 @@ from scipy.linalg import qr
 from ...geometry.equilibria import null_directions
 from ...model.system import Edge
 from ...rational import Rational
-from ...values import Array
+from ...values import Array, Indices
 from .kinds import ScaledSets
 from .space import padded
 
@@ -42,6 +42,24 @@ def in_radii(directions: Array, metric: Array, otherwise: Array | float = 1.0) -
     return np.asarray(
         directions * 2.0 ** -np.round(np.log2(np.where(by_set > 0, by_set, otherwise)))[:, None]
     )
+
+
+def round_solutions(matrix: Array, units: Array) -> tuple[Array, Indices]:
+    """Return physical solutions of scaled equations, free of noise, and their free coordinates.
+
+    Each sets one of those to 1 and the others to 0. A coordinate whose unit is 0 cannot move.
+    """
+    moving = np.flatnonzero(units > 0)
+    basis = null_directions(matrix[:, moving], _NEGLIGIBLE_MOTION).T
+    directions = np.zeros((len(basis), len(units)))
+    if not len(basis):
+        return directions, moving[:0]
+    free = np.sort(qr(basis, mode="r", pivoting=True)[1][: len(basis)])
+    basis = np.asarray(np.linalg.solve(basis[:, free], basis), float)
+    found = np.where(np.abs(basis) < _NOISE, 0.0, basis) * units[moving] / units[moving[free], None]
+    short = np.array([[float(f"{entry:.9g}") for entry in row] for row in found])
+    directions[:, moving] = np.where(np.abs(short - found) <= _NOISE * np.abs(found), short, found)
+    return directions, moving[free]
 
 
 class _Equation(NamedTuple):
@@ -95,9 +113,8 @@ class EquilibriumEquations:
         equations, units = self._equations.values(), self._units
         matrix = np.vstack([(e.step - np.eye(*e.step.shape)) * units / e.units[:, None] for e in equations])
         held = (fixed_rows * units)[(fixed_rows * units).any(axis=1)]
-        directions = self._round_solutions(
-            np.vstack([matrix, held / np.linalg.norm(held, axis=1, keepdims=True)])
-        )
+        held /= np.linalg.norm(held, axis=1, keepdims=True)
+        directions = round_solutions(np.vstack([matrix, held]), units)[0]
         # A direction that does not move the set moves an input by its scale.
         metric = padded(metric, len(metric), len(units))
         by_inputs = np.abs(directions[:, units > 0] / units[units > 0]).max(axis=1)
@@ -113,20 +130,6 @@ class EquilibriumEquations:
         return CommonEquilibria(
             self._base, offset, directions, self._error(base + Rational.of(offset), affine=True), errors
         )
-
-    def _round_solutions(self, matrix: Array) -> Array:
-        """Return solutions that each set one free coordinate to 1 and the others to 0, free of noise."""
-        moving = self._units > 0
-        units = self._units[moving]
-        basis = null_directions(matrix[:, moving], _NEGLIGIBLE_MOTION).T
-        directions = np.zeros((len(basis), len(moving)))
-        if len(basis):
-            free = np.sort(qr(basis, mode="r", pivoting=True)[1][: len(basis)])
-            basis = np.asarray(np.linalg.solve(basis[:, free], basis), float)
-            found = np.where(np.abs(basis) < _NOISE, 0.0, basis) * units / units[free, None]
-            short = np.array([[float(f"{entry:.9g}") for entry in row] for row in found])
-            directions[:, moving] = np.where(np.abs(short - found) <= _NOISE * np.abs(found), short, found)
-        return directions
 
     def _error(self, point: Rational, *, affine: bool) -> float:
         misses = ((e.miss(point, affine=affine), e.gauges.values()) for e in self._equations.values())

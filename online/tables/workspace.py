@@ -23,7 +23,7 @@ STRUCT_WORDS = {
     "sh_posed_cone": 6,
     "sh_cone_state": 22,
     "sh_rows": 8,
-    "sh_controller": 192,
+    "sh_controller": 194,
 }
 # The core counts rows and bytes in integers that may have 32 bits.
 _LARGEST = 2**31 - 1
@@ -138,6 +138,8 @@ def _step(s: Sizes, c: _Counts) -> list[Piece]:
         Piece("estimate.stage", c.stride),
         Piece("estimate.forecast", c.pad(s.p)),
         Piece("estimate.preview", s.preview, "int"),
+        Piece("frame.counts", c.pad(s.translations)),
+        Piece("frame.origin", c.state if s.translations else 0),
         Piece("memory.plan", c.variables),
         Piece("memory.scale_shift", c.pad(s.d)),
         Piece("memory.forecast", forecast),

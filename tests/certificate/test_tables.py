@@ -324,6 +324,20 @@ def test_a_forecast_a_ray_or_a_recovery_that_is_misstated_is_refused():
             assert not survives(design, owner, name, (1 - 1e-6) * getattr(owner, name)), name
 
 
+@pytest.mark.parametrize("case", ["tube", "models", "rays"])
+def test_a_frame_that_would_change_the_problem_is_refused(case):
+    design = controller_of(case).design
+    tables, last = design.tables, design.tables.modes[-1]
+    assert tables.sizes.translations == 1
+    assert not survives(design, last, "along_translations", (1 - 1e-6) * last.along_translations)
+    for name in ("translations", "coarsest", "farthest"):
+        assert not survives(design, tables, name, (1 + 1e-6) * getattr(tables, name)), name
+    # The position depends on the speed.
+    design, tables = corrupted(case)
+    tables.translations[0, 1] += 1e-9
+    assert_refused(design, tables, "depends on where the frame is")
+
+
 def test_a_law_with_a_hole_is_refused():
     design, tables = corrupted("polytopes")
     law = tables.edges[0].law

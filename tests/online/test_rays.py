@@ -45,6 +45,7 @@ def drive(name, steps, solves, far=0.0, **options):
 def test_every_step_is_solved_near_the_start_and_1000_km_on(name):
     near, far = (drive(name, 80, 80, distance) for distance in (1e4, 1e6))
     assert {result.status for result in near + far + drive(name, 80, 80)} == {"solved"}
+    assert {result.status for result in drive(name, 80, 80, 1e8)} == {"solved"}
     np.testing.assert_allclose([r.input for r in far], [r.input for r in near], atol=1e-3)
 
 

@@ -31,6 +31,17 @@ typedef enum {
     SH_SKIPPED
 } sh_outcome;
 
+/* What keeps a plan that passed the check from being guaranteed. */
+typedef enum {
+    SH_NO_LAPSE,
+    SH_TOO_FAR,
+    SH_ESTIMATE_IN_DOUBT,
+    SH_FORECAST_NOT_AS_DECLARED,
+    SH_LIMITS_GIVEN_UP,
+    SH_UNSAFE_START,
+    SH_FEEDBACK_CLIPPED
+} sh_lapse;
+
 typedef struct {
     double (*now)(void *context); /* NULL for no deadline */
     void *context;
@@ -79,6 +90,7 @@ typedef struct {
     sh_status status;
     sh_outcome outcome;
     int guaranteed;
+    sh_lapse lapse;
     int as_expected;
     int limits_kept;
     int iterations;

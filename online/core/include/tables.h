@@ -5,7 +5,7 @@
 #ifndef SH_TABLES_H
 #define SH_TABLES_H
 
-#define SH_TABLES_FINGERPRINT 431774966
+#define SH_TABLES_FINGERPRINT 1916492303
 #define MOST_MEMBERS 64
 #define CONE_VECTORS 7
 
@@ -15,7 +15,7 @@
     X(sh_posed_cone, 6) \
     X(sh_cone_state, 22) \
     X(sh_rows, 8) \
-    X(sh_controller, 192)
+    X(sh_controller, 194)
 
 #define SH_ARRAYS(X) \
     X(solver.problem.nodes, sh_node) \
@@ -83,6 +83,8 @@
     X(estimate.stage, double) \
     X(estimate.forecast, double) \
     X(estimate.preview, int) \
+    X(frame.counts, double) \
+    X(frame.origin, double) \
     X(memory.plan, double) \
     X(memory.scale_shift, double) \
     X(memory.forecast, double) \
@@ -157,6 +159,7 @@ typedef struct {
     int terminals;
     int move;
     int rays;
+    int translations;
     int models;
     int safe_rows;
     int member_rows;
@@ -249,6 +252,7 @@ typedef struct {
     const sh_constraints *member;
     const double *center_offset;
     const sh_slide *slide;
+    const double *along_translations;
     const sh_cost_view *view;
     int terminal_index;
     const double *steady;
@@ -382,6 +386,11 @@ typedef struct {
     sh_moving_table moving;
     const double *rays;
     double ray_rounding;
+    const double *translations;
+    const double *translation_finder;
+    double state_rounding;
+    double coarsest;
+    double farthest;
     const double *initial;
     const double *remembered_input;
     const double *previous_state;

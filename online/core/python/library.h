@@ -9,7 +9,7 @@
 
 #include "../solver/solver.h"
 
-enum { ENTRIES, RIGHT_SIDES, HESSIANS, LINEAR, ANCHOR, PARTS };
+enum { ENTRIES, RIGHT_SIDES, HESSIANS, LINEAR, PARTS };
 
 /* Each part is a run of doubles. Where it has no storage yet, it is only counted. */
 typedef struct {
@@ -103,32 +103,12 @@ static void put_cost(Writer *writer)
     for (int j = 0; j < problem->d; j++) put(writer, LINEAR, 0.0);
 }
 
-/* How far a scaled state is outside [-1, 1]. */
-static double beyond_unit(double x) { return x - larger(smaller(x, 1.0), -1.0); }
-
-/* A state that is far from the origin has no bound nearby. The library solves for the plan's offset from one
- * that rests there, which keeps its precision. */
-static void put_anchor(Writer *writer)
-{
-    const sh_problem *problem = writer->problem;
-    for (int k = 0; k <= problem->horizon; k++)
-        for (int i = 0; i < problem->n + problem->m; i++)
-            put(writer, ANCHOR, i < problem->n ? beyond_unit(problem->start[i]) : 0.0);
-    for (int j = 0; j < problem->d; j++) {
-        double coordinate = 0.0;
-        for (int i = 0; problem->branch >= 0 && i < problem->n; i++)
-            coordinate += beyond_unit(problem->start[i]) * problem->slide->guess[i * PADDED(problem->d) + j];
-        put(writer, ANCHOR, coordinate);
-    }
-}
-
 static void put_problem(Writer *writer)
 {
     memset(writer->counts, 0, sizeof writer->counts);
     put_dynamics(writer);
     put_inequalities(writer);
     put_cost(writer);
-    put_anchor(writer);
 }
 
 /* Return a tuple of the parts, as bytes, and the number of cones. */
@@ -143,7 +123,7 @@ static PyObject *new_posed(const sh_problem *problem)
         writer.storage[made] = PyBytes_AS_STRING(parts[made]);
     }
     if (made == PARTS) put_problem(&writer);
-    return Py_BuildValue("NNNNNi", parts[0], parts[1], parts[2], parts[3], parts[4], problem->cone_count);
+    return Py_BuildValue("NNNNi", parts[0], parts[1], parts[2], parts[3], problem->cone_count);
 }
 
 /* Copy a library's plan into the core's layout. Return whether it has the right length. */

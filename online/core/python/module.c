@@ -298,7 +298,7 @@ static PyObject *new_record(const Core *self, const sh_result *result)
     const sh_controller *controller = self->controller;
     const size_t horizon = self->tables->sizes.horizon, stride = STRIDE(PROBLEM(controller));
     const double head[] = {result->excess, controller->attempt.limits == PLANNED_LIMITS,
-                           most_passed(controller)};
+                           most_passed(controller), result->lapse};
     PyObject *record =
         PyBytes_FromStringAndSize(NULL, sizeof head + (horizon + (horizon + 1) * stride) * sizeof(double));
     if (!record) return NULL;
@@ -307,12 +307,19 @@ static PyObject *new_record(const Core *self, const sh_result *result)
         const double edge = controller->path[k];
         memcpy(to + t * sizeof edge, &edge, sizeof edge);
     }
-    /* The plan, without any backup trajectory. */
+    /* The plan, without any backup trajectory, and taken out of the frame. */
     const size_t side = PROBLEM(controller)->side, shared = side ? PROBLEM(controller)->fork + 1 : 0;
     to += horizon * sizeof(double);
     memcpy(to, controller->plan, shared * stride * sizeof(double));
     memcpy(to + shared * stride * sizeof(double), controller->plan + side * stride,
            (horizon + 1 - shared) * stride * sizeof(double));
+    for (int k = 0; is_displaced(controller); k = next_costed(controller, k), to += stride * sizeof(double)) {
+        double *x = controller->scratch[0];
+        memcpy(x, to, stride * sizeof(double));
+        add_origin(controller, mode_at(controller, k), 1.0, x);
+        memcpy(to, x, stride * sizeof(double));
+        if (k == PROBLEM(controller)->horizon) break;
+    }
     return record;
 }
 

@@ -78,6 +78,5 @@ static void pose_attempt(sh_controller *controller, const sh_request *request, s
 
 static void pose_first_attempt(sh_controller *controller, const sh_request *request)
 {
-    if (BY_PRECISION(1, 0)) measure_distance(controller);
     pose_attempt(controller, request, (sh_attempt){GIVEN_LIMITS, FRESH, SIDE(PROBLEM(controller)) > 0});
 }

@@ -25,6 +25,12 @@ typedef struct {
     double *stage, *forecast, *beyond_box;
 } sh_estimate;
 
+/* Where the plans' coordinates have their origin; see frame.c. */
+typedef struct {
+    double *counts, *origin; /* how many of each translation, and their physical sum */
+    double distance;         /* the largest entry of that, in the present mode's scales */
+} sh_frame;
+
 /* Limits that move: normal (x, u) <= bound, physical, by instant from now. The rows are the upper bounds, the
  * lower ones and the half-spaces. Only the last have normals here; the others' are in the tables. */
 typedef struct {
@@ -82,11 +88,12 @@ struct sh_controller {
     const sh_tables *tables;
     sh_solver solver; /* its problem is the current attempt's */
     sh_estimate estimate;
+    sh_frame frame;
     sh_memory memory;
     sh_check check;
 
-    int mode, *path; /* this step's mode, and the edge of each stage */
-    double *scaled_estimate;
+    int mode, *path;         /* this step's mode, and the edge of each stage */
+    double *scaled_estimate; /* in the frame */
 
     /* The attempt that is posed, the step b of its terminal constraint, and how many steps ago its start was
      * the estimate. */
@@ -119,9 +126,7 @@ struct sh_controller {
 
     /* Which parts of the solver's problem are up to date, and whether the memory has the feedback. */
     int has_dynamics, has_constraints, has_hessians, has_gradients, feedback_saved;
-    int extra_slacks; /* of the terminal constraint, for the rounding of a state that is far from the origin
-                       */
-    int has_answer;   /* nothing but the state can have changed since the last solve */
+    int has_answer; /* nothing but the state can have changed since the last solve */
 
     /* Scratch: vectors as wide as the terminal node, and as long as any block of rows; then by purpose. */
     double *scratch[3], *row_scratch[2];

@@ -182,6 +182,9 @@ static double pose_gradient(sh_controller *controller, const sh_request *request
     double *steady = controller->scratch[0], *linear = problem->linear + k * STRIDE(problem);
     node_reference(controller, request, k, error, steady);
     mask_terms(counted, mask, view->present, terms);
+    if (is_displaced(controller))
+        for (int j = 0; j < n; j++)
+            add_multiple(error, -controller->frame.origin[j], cost->columns + j * PADDED(terms), terms);
     blend(error, 1.0, view->terms, -1.0, error, terms);
     mask_terms(error, error, counted, terms);
     combine(pull, NULL, error, terms, controller->weight, terms);
@@ -200,6 +203,7 @@ static double pose_gradient(sh_controller *controller, const sh_request *request
         linear[j] = view->scale[j] * dot(cost->columns + j * PADDED(terms), pull, terms);
     if (k < problem->horizon) return constant;
 
+    if (is_displaced(controller)) add_multiple(steady, -1.0, controller->frame.origin, n);
     for (int j = 0; j < n; j++) steady[j] = view->scale[j] > 0.0 ? view->shift[j] - steady[j] : 0.0;
     for (int j = 0; j < n; j++) {
         const double slope = plain_dot(terminal_weight(controller) + j * PADDED(n), steady, n);

@@ -220,7 +220,8 @@ static int compare(sh_controller *controller, const double *predicted)
         add_multiple(error, -estimate->forecast[j], edge->plant_disturbance + j * PADDED(n), n);
         add_multiple(error, estimate->forecast[j], edge->mismatches->disturbance + j * PADDED(n), n);
     }
-    return is_expected(controller, error, tables->prediction_tolerance + PHYSICAL_ROUNDING * size);
+    const double rounding = PHYSICAL_ROUNDING * size + coarseness(controller);
+    return is_expected(controller, error, tables->prediction_tolerance + rounding);
 }
 
 /* After a reading that nothing explains, the bound on the error no longer holds as proved, and has to
@@ -254,6 +255,7 @@ static sh_reading update_estimate(sh_controller *controller, const sh_request *r
     const int comparable = estimate->edge >= 0 && !estimate->guessed && !estimate->recovering;
     sh_reading reading =
         sensed ? observe(controller, request->state) : measure_state(controller, request->state);
+    if (has_frame(controller)) follow_estimate(controller);
     if (reading.usable && comparable) reading.as_expected = compare(controller, predicted);
     if (sensed && (!reading.as_expected || largest_magnitude(estimate->beyond_box, n) > 0.0))
         doubt_estimate(controller, predicted);
@@ -261,8 +263,10 @@ static sh_reading update_estimate(sh_controller *controller, const sh_request *r
     estimate->guessed = !reading.usable && !sensed;
     estimate->recovering &= estimate->excess > tables->observer.allowed;
 
-    for (int i = 0; i < n; i++)
-        controller->scaled_estimate[i] = (estimate->state[i] - mode->shift[i]) / mode->scale[i];
+    for (int i = 0; i < n; i++) {
+        const double origin = has_frame(controller) ? controller->frame.origin[i] : 0.0;
+        controller->scaled_estimate[i] = (estimate->state[i] - origin - mode->shift[i]) / mode->scale[i];
+    }
     copy(PROBLEM(controller)->start, controller->scaled_estimate, n);
     return reading;
 }
@@ -277,6 +281,7 @@ static void note_step(sh_controller *controller, const sh_request *request, int 
     estimate->edge = controller->path[0];
     fill(estimate->stage, 0.0, STRIDE(PROBLEM(controller)));
     copy(estimate->stage, controller->scaled_estimate, n);
+    add_origin(controller, mode_at(controller, 0), 1.0, estimate->stage);
     for (int i = 0; i < edge->inputs; i++)
         estimate->stage[n + i] = over_scale(controller->input[i] - edge->shift[i], edge->scale[i]);
     estimate->guaranteed = guaranteed;

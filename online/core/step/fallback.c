@@ -1,6 +1,7 @@
 /* The plans that a step tries, above all when it has none from the solver. */
 #include "controller.h"
 
+/* They are at the frame's origin, where only a check can tell whether they keep the limits. */
 SH_INLINE sh_scale_shift stored_sets(const sh_controller *controller)
 {
     return (sh_scale_shift){NULL, controller->mode};
@@ -15,8 +16,10 @@ static int try_proved(sh_controller *controller, sh_guide guide, sh_scale_shift 
     return 1;
 }
 
-/* Adopt the laws if the state is in the slid set. One that is `proved` keeps the limits that move. */
-static int try_laws(sh_controller *controller, sh_scale_shift scale_shift, double tolerance, int proved)
+/* Adopt the laws if the state is in the slid set. One that is `proved` keeps the limits that move.
+ * The state may miss it by `coarse` more than the tolerance, which those limits do not get. */
+static int try_laws(sh_controller *controller, sh_scale_shift scale_shift, double tolerance, double coarse,
+                    int proved)
 {
     const sh_problem *problem = PROBLEM(controller);
     const sh_edge_table *edge = law_edge(controller, scale_shift.mode, 0);
@@ -26,7 +29,7 @@ static int try_laws(sh_controller *controller, sh_scale_shift scale_shift, doubl
     fill(unslid, 0.0, STRIDE(problem));
     from_center(controller, edge, problem->start, unslid);
     for (int i = 0; i < STATES(problem); i++) unslid[i] = edge->law->center[i] + unslid[i] / size;
-    if (!is_member(controller, edge->source, unslid, tolerance / size)) return 0;
+    if (!is_member(controller, edge->source, unslid, (tolerance + coarse) / size)) return 0;
     const double allowed = tolerance - TABLES(controller)->rounding_margin;
     if (has_moving_limits(controller) && !proved && !sets_keep_limits(controller, scale_shift, allowed))
         return 0;
@@ -40,13 +43,31 @@ static int try_slid_laws(sh_controller *controller, double tolerance)
 {
     const sh_problem *problem = PROBLEM(controller);
     const sh_slide *slide = mode_at(controller, 0)->slide;
-    double *terminal = controller->shifted;
-    if (!SCALE_SHIFT(problem) ||
-        !guess_scale_shift(problem, slide, slide->rows.limit, problem->start, terminal,
-                           controller->row_scratch[0], controller->scratch[0]))
+    const sh_rows *rows = &slide->rows;
+    double *terminal = controller->shifted, *image = controller->row_scratch[0],
+           *limits = controller->row_scratch[1];
+    if (!SCALE_SHIFT(problem)) return 0;
+    for (int i = 0; i < rows->count; i++)
+        limits[i] = limit_in_frame(controller, mode_at(controller, 0), rows, i);
+    if (!guess_scale_shift(problem, slide, limits, problem->start, terminal, image, controller->scratch[0]))
         return 0;
+    rows_times(rows, terminal, image);
+    for (int i = 0; i < rows->count; i++)
+        if (!(image[i] <= limits[i])) return 0;
     const sh_scale_shift scale_shift = {terminal + STATES(problem) + INPUTS(problem), controller->mode};
-    return within_rows(&slide->rows, terminal, 0.0) && try_laws(controller, scale_shift, tolerance, 0);
+    return try_laws(controller, scale_shift, tolerance, 0.0, 0);
+}
+
+/* Adopt the laws of the set as it was certified, wherever the frame is. */
+static int try_stored_laws(sh_controller *controller, double tolerance)
+{
+    sh_scale_shift scale_shift = stored_sets(controller);
+    if (is_displaced(controller)) {
+        fill(controller->shifted, 0.0, SCALE_SHIFT(PROBLEM(controller)));
+        shift_into_frame(controller, controller->shifted);
+        scale_shift.coordinates = controller->shifted;
+    }
+    return try_laws(controller, scale_shift, tolerance, 0.0, 0);
 }
 
 static int try_any_laws(sh_controller *controller)
@@ -57,16 +78,15 @@ static int try_any_laws(sh_controller *controller)
     /* Nominal laws hold their set only if the disturbance is left to the tube. */
     for (int j = 0; has_tube_table(controller) && j < tables->sizes.p; j++)
         if (!isnan(controller->forecast[j])) return 0;
-    if (try_laws(controller, stored_sets(controller), entering, 0) || try_slid_laws(controller, entering))
-        return 1;
+    if (try_stored_laws(controller, entering) || try_slid_laws(controller, entering)) return 1;
     /* The last plan ended in this set, so the state may miss it by as much as `as_expected` allows. */
     if (memory->age && !stages_left(memory) &&
         try_laws(controller, remembered_scale_shift(controller), tables->state_tolerance,
-                 are_limits_proved(controller)))
+                 coarseness(controller), are_limits_proved(controller)))
         return 1;
     if (!tables->sizes.rays) return 0;
     move_to_hold_start(controller, controller->shifted);
-    return try_laws(controller, (sh_scale_shift){controller->shifted, controller->mode}, entering, 0);
+    return try_laws(controller, (sh_scale_shift){controller->shifted, controller->mode}, entering, 0.0, 0);
 }
 
 /* Return where a safe plan came from, or SH_BEST_EFFORT if there is none. */

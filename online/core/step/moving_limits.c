@@ -267,7 +267,9 @@ static const sh_rows *stage_rows(sh_controller *controller, int k, int soft)
         }
         writer.entries[n - 1] += sqrt(spread);
         const double margin = moving_margin(controller, r, normal, controller->tightening);
-        store_limit(&writer, r, bound - dot(normal, units->shift, size) - margin, terms, length);
+        store_limit(&writer, r,
+                    bound - at_origin(controller, normal) - dot(normal, units->shift, size) - margin, terms,
+                    length);
     }
     for (int i = 0; soft && i < slack_count(controller); i++) {
         writer.entries[first_slack(controller) + i] = -1.0;
@@ -312,7 +314,8 @@ static void store_for_sets(sh_row_writer *writer, const sh_slide *slide, const d
                                          plain_dot(normal, move + 1, n) +
                                          plain_dot(normal + n, move + 1 + n + input_class * m, m);
         }
-        store_limit(writer, number, bound - reach - margin, fabs(bound) + fabs(reach), sqrt(squares));
+        store_limit(writer, number, bound - at_origin(controller, normal) - reach - margin,
+                    fabs(bound) + fabs(reach), sqrt(squares));
     }
 }
 

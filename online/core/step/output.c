@@ -33,7 +33,7 @@ static int follow_nominal_plan(sh_controller *controller)
     copy(off, plan, n + m);
     make_admissible(controller, edge_at(controller, 0), plan);
     add_multiple(off, -1.0, plan, n + m);
-    return largest_magnitude(off, n + m) <= proved_tolerance(TABLES(controller));
+    return largest_magnitude(off, n + m) <= proved_tolerance(TABLES(controller)) + coarseness(controller);
 }
 
 /* Write the physical input, clipped against rounding. `unchanged` is the wanted one, if that passed. */

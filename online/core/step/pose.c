@@ -6,11 +6,6 @@
 /* The rows on the scale and shift keep this many last back-offs, so that the slid laws make a feasible plan.
  */
 #define SCALE_SHIFT_BACKOFFS 2.0
-/* The terminal constraint gains a slack and a back-off for each so many scales of the state from the origin.
- */
-#define SCALES_PER_SLACK 500
-/* With more, a plan could end further outside its set than a fallback accepts. */
-#define MOST_EXTRA_SLACKS 24
 
 enum { SAFE, MEMBER, ACTUATOR, JOINT, ROBUST, GROWTH, HARD, SOFT, TERMINAL, SLIDE, KINDS };
 
@@ -62,17 +57,18 @@ static void pose_box(sh_posing *posing, const sh_box *box, int first, int size, 
     for (int i = 0; i < size; i++) {
         const int upper = posing->node * STRIDE(problem) + first + i, lower = upper + bounded_count(problem);
         const double unit = scale ? scale[i] : 0.0, shared = tightening[first + i];
+        const double origin = first ? 0.0 : scaled_origin(controller, mode_at(controller, posing->node), i);
         if (box->upper[i] < SH_NO_BOUND) {
             problem->sign[upper] = 1.0;
             set_limit(controller, upper,
-                      box->upper[i] -
+                      box->upper[i] - origin -
                           (shared + bound_margin(controller, controller->tightening, first + i, 0, unit)),
                       box->upper_tolerance_unit[i], backoff, no_excess);
         }
         if (box->lower[i] > -SH_NO_BOUND) {
             problem->sign[lower] = -1.0;
             set_limit(controller, lower,
-                      -box->lower[i] -
+                      origin - box->lower[i] -
                           (shared + bound_margin(controller, controller->tightening, first + i, 1, unit)),
                       box->lower_tolerance_unit[i], backoff, no_excess);
         }
@@ -101,11 +97,17 @@ static void pose_rows(sh_posing *posing, int kind, const sh_rows *rows, int most
     add_idle_rows(problem, block->capacity);
 
     const double backoff = posing->node ? posing->backoff : FIRST_ROWS_SHARE * posing->backoff;
+    /* These limits stay where they are when the frame moves. The others move with it, or are written in it.
+     */
+    const int stays = kind == SAFE || kind == JOINT || kind == ROBUST || kind == SLIDE;
+    const int k = kind == SLIDE ? controller->terminal_step : posing->node;
     rows_tightening(problem, &posing->tube, rows, tightening, controller->row_scratch[1]);
     for (int i = 0; i < rows->count; i++) {
         const double margin =
             tightening[i] + row_margin(controller, controller->tightening, directions, rows->count, i);
-        set_limit(controller, block->start + i, rows->limit[i] - margin, rows->tolerance_unit[i], backoff,
+        const double limit =
+            stays ? limit_in_frame(controller, mode_at(controller, k), rows, i) : rows->limit[i];
+        set_limit(controller, block->start + i, limit - margin, rows->tolerance_unit[i], backoff,
                   kind == ACTUATOR || kind == SLIDE);
     }
 }
@@ -202,17 +204,6 @@ static void pose_node(sh_posing *posing)
     if (k < terminal_at - 1) pose_constraints(posing, GROWTH, edge->growth, sizes->growth_rows);
 }
 
-/* A terminal set that slides with the state gets as far from the origin, and its rounding grows alike. A step
- * in single precision pays for its rounding with a margin instead. */
-static void measure_distance(sh_controller *controller)
-{
-    const double distance = largest_magnitude(controller->scaled_estimate, STATES(PROBLEM(controller)));
-    const int extra = distance < MOST_EXTRA_SLACKS * SCALES_PER_SLACK ? (int)(distance / SCALES_PER_SLACK)
-                                                                      : MOST_EXTRA_SLACKS;
-    if (extra != controller->extra_slacks) controller->has_constraints = 0;
-    controller->extra_slacks = extra;
-}
-
 static void pose_terminal(sh_posing *posing, sh_tube tube)
 {
     sh_controller *controller = posing->controller;
@@ -225,17 +216,10 @@ static void pose_terminal(sh_posing *posing, sh_tube tube)
     move_to(posing, terminal_at);
     posing->node = terminal_node(problem);
     posing->tube = tube;
-    const int first_row = problem->count, first_cone = problem->cone_count;
-    const double slacks = 1.0 + BY_PRECISION(controller->extra_slacks, 0);
-    posing->backoff *= slacks;
     const int in_one_step =
         !has_tube_table(controller) && controller->attempt.tube == SHORTENED && terminal_at == 1;
     pose_constraints(posing, TERMINAL, in_one_step ? edge->one_step_terminal : edge->terminal,
                      sizes->terminal_rows);
-    if (slacks > 1.0) {
-        for (int i = first_row; i < problem->count; i++) problem->slack[i] *= slacks;
-        for (int c = first_cone; c < problem->cone_count; c++) problem->cones[c].slack *= slacks;
-    }
     posing->tube = (sh_tube){NULL, 0, 0, NULL, 0};
     posing->backoff = SCALE_SHIFT_BACKOFFS * TABLES(controller)->last_backoff;
     for (int soft = 0; has_moving_limits(controller) && soft <= has_soft_limits(controller); soft++)
@@ -331,6 +315,7 @@ static void pose_best_effort(sh_controller *controller)
         }
         fill(goal, 0.0, stride);
         for (int i = 0; i < n; i++) goal[i] = -mode->center[i];
+        add_origin(controller, mode, 1.0, goal);
         for (int i = 0; !last && i < m; i++) goal[n + i] = -edge_at(controller, k)->steady[i];
         combine(problem->linear + k * stride, NULL, goal, n + m, problem->nodes[k].hessian, n + m);
         problem->cost_offset += 0.5 * dot(goal, problem->linear + k * stride, n + m);

@@ -47,34 +47,19 @@ static int blocks_ray(const sh_tables *tables, const sh_request *request)
     return 0;
 }
 
-/* Move the scaled state x of a mode along ray j. */
-SH_INLINE void move_along(const sh_tables *tables, int mode, int j, double offset, double *x)
-{
-    for (int i = 0; i < tables->sizes.n; i++)
-        x[i] += offset * ray_at(tables, j)[i] / tables->modes[mode].scale[i];
-}
-
 /* Move the remembered plan along the rays, by this step's virtual inputs, which the plant does not get. */
 static void translate_memory(sh_controller *controller)
 {
     const sh_tables *tables = TABLES(controller);
-    const sh_problem *problem = PROBLEM(controller);
     const sh_edge_table *edge = edge_at(controller, 0);
     const sh_memory *memory = &controller->memory;
-    const int n = STATES(problem), d = SCALE_SHIFT(problem);
     const double *along = tables->modes[memory->mode].slide->along_rays;
-    /* Beyond the plan's way to its terminal set, only a warm start needs it. */
-    const int last = memory->stages > problem->horizon ? memory->stages : problem->horizon;
     for (int j = 0; memory->age && j < tables->sizes.rays; j++) {
         const int input = edge->inputs + j;
-        const double offset = edge->scale[input] * controller->plan[n + input];
-        if (!(offset > 0.0)) continue;
-        move_along(tables, tables->edges[memory->path[0]].source, j, offset, memory->plan);
-        for (int k = 1; k <= last; k++)
-            move_along(tables, tables->edges[memory->path[k - 1]].target, j, offset,
-                       memory->plan + k * STRIDE(problem));
-        if (has_tube_table(controller)) move_along(tables, edge->target, j, offset, memory->nominal_state);
-        for (int i = 0; i < d; i++) memory->scale_shift[i] += offset * along[j * PADDED(d) + i];
+        const double offset = edge->scale[input] * controller->plan[tables->sizes.n + input];
+        if (offset > 0.0)
+            translate_plan(controller, edge->target, offset, ray_at(tables, j),
+                           along + j * PADDED(tables->sizes.d));
     }
 }
 
@@ -114,11 +99,12 @@ static void move_to_hold_start(const sh_controller *controller, double *coordina
     const int n = STATES(problem), d = SCALE_SHIFT(problem), rays = tables->sizes.rays;
     double *x = controller->scratch[0], *ray = controller->scratch[1], *offsets = controller->scratch[2];
     copy(x, problem->start, n);
+    add_origin(controller, mode_at(controller, 0), 1.0, x);
     fill(offsets, 0.0, rays);
     for (int sweep = 0; sweep < (rays > 1 ? RAY_SWEEPS : 1); sweep++) {
         for (int j = 0; j < rays; j++) {
             fill(ray, 0.0, n);
-            move_along(tables, controller->mode, j, 1.0, ray);
+            translate(tables, controller->mode, 1.0, ray_at(tables, j), ray);
             const double further =
                 larger(to_the_middle(&tables->sizes, mode_at(controller, 0)->member, x, ray), -offsets[j]);
             offsets[j] += further;
@@ -126,6 +112,7 @@ static void move_to_hold_start(const sh_controller *controller, double *coordina
         }
     }
     combine(coordinates, NULL, offsets, rays, mode_at(controller, 0)->slide->along_rays, d);
+    shift_into_frame(controller, coordinates);
 }
 
 /* Extend a terminal weight on the plant's states to the offsets, which are a part of the true state. */

@@ -150,7 +150,13 @@ SH_INLINE void roll_out_sized(const sh_controller *controller, const sh_guide *g
         } else if (edge->law->pieces && !rescuing) {
             apply_law(controller, law_edge(controller, mode, k), v);
         } else {
-            follow(v, edge->steady, edge->steering, mode_at(controller, k)->center, n, m);
+            double *center = controller->scratch[0];
+            if (is_displaced(controller)) {
+                copy(center, mode_at(controller, k)->center, n);
+                add_origin(controller, mode_at(controller, k), -1.0, center);
+            }
+            follow(v, edge->steady, edge->steering,
+                   is_displaced(controller) ? center : mode_at(controller, k)->center, n, m);
             make_admissible(controller, edge, v);
         }
         fill(v + stride, 0.0, n + m);

@@ -38,13 +38,25 @@ typedef struct {
     int starts_safely;     /* the plant is within its limits now */
     int forecast_in_box;   /* the disturbances are as declared, as far as they are known */
     int estimate_in_bound; /* its error is at most what the tube allows for */
+    int resolved;          /* the state is near enough to the origin for its doubles to locate it */
     int gave_up_limits;    /* no plan keeps the moving limits that were accepted */
 } sh_findings;
 
 SH_INLINE int is_proved(sh_findings found)
 {
     return found.checked && found.unclipped && found.starts_safely && found.forecast_in_box &&
-           found.estimate_in_bound;
+           found.estimate_in_bound && found.resolved;
+}
+
+/* Why a plan that passed the check is not guaranteed. A cause comes before what it may lead to. */
+SH_INLINE sh_lapse lapse_of(sh_findings found)
+{
+    if (!found.resolved) return SH_TOO_FAR;
+    if (!found.estimate_in_bound) return SH_ESTIMATE_IN_DOUBT;
+    if (!found.forecast_in_box) return SH_FORECAST_NOT_AS_DECLARED;
+    if (found.gave_up_limits) return SH_LIMITS_GIVEN_UP;
+    if (!found.starts_safely) return SH_UNSAFE_START;
+    return found.unclipped ? SH_NO_LAPSE : SH_FEEDBACK_CLIPPED;
 }
 
 /* Only sets that last give a guarantee. */
@@ -171,6 +183,7 @@ SH_API int sh_step(sh_controller *controller, const sh_request *request, sh_resu
     found.forecast_in_box = is_in_box(controller, request);
     if (has_moving_limits(controller)) read_limits(controller, request);
     const sh_reading reading = update_estimate(controller, request);
+    found.resolved = is_resolved(controller);
     found.estimate_in_bound = controller->estimate.excess <= tables->observer.allowed;
     /* With sensors the last plan's tube holds the true state, while the estimate may come nearer to a limit.
      */
@@ -206,6 +219,7 @@ SH_API int sh_step(sh_controller *controller, const sh_request *request, sh_resu
     }
     write_input(controller, passed_on, found.checked);
     result->guaranteed = is_guaranteed(tables, found);
+    result->lapse = lapse_of(found);
     result->limits_kept = keeps_given || !limits_bind(controller, controller->limits);
 
     /* Keep what the next step needs. */

@@ -9,6 +9,7 @@ import numpy as np
 from ....schema import EdgeTable, Tables
 from ....values import Array
 from ...design import Design
+from ...tables.frame import without_translations
 from ...tables.kinds import scaled_sets
 from ...tables.layout import Layout
 from ...tables.space import PlanSpace, inverse
@@ -118,7 +119,8 @@ def _with_fixed_feedback(tables: Tables) -> Tables:
 def _for_floats(tables: Tables) -> Tables:
     """Set the tolerances that a float solver can meet, and round the physical bounds to the safe side."""
     return replace(
-        tables,
+        # The bounds on rounding are for a frame that stays at the origin.
+        without_translations(tables),
         edges=tuple(map(_with_float_bounds, tables.edges)),
         tight=True,
         allowed_excess=0.0,

@@ -21,6 +21,7 @@ from .polytopes import PolytopeTables
 from .slides import check_slid_limits, copies_of
 from .terminal import check_terminal_constraints
 from .transitions import check_transitions
+from .translations import check_translations
 from .tube import check_tube
 
 __all__ = ["certify_tables"]
@@ -55,5 +56,7 @@ def _check(frame: Frame) -> None:
     check_slid_limits(family, all_copies)
     check_invariance(family, all_copies)
     check_terminal_constraints(family, all_copies)
+    if frame.tables.sizes.translations:
+        check_translations(frame)
     if frame.tables.sizes.instants:
         check_moving_limits(family, all_copies)
