@@ -24,17 +24,18 @@ class Lapse(IntEnum):
 
 
 class RecordedPlan:
-    """Reads a record of floats: four about the step, each stage's edge, and each stage's scaled (x, u).
+    """Reads a record of floats: five about the step, each stage's edge, and each stage's scaled (x, u).
 
-    The four are the estimate's excess, 1 if the given limits are kept over the plan alone, the number of the
-    moving limit that the plan passes most, and the lapse.
+    The five are the estimate's excess, 1 if the given limits are kept over the plan alone, the number of the
+    moving limit that the plan passes most, the lapse, and the terminal step.
     """
 
     def __init__(self, design: Design, record: bytes) -> None:
         self._design, self._tables, sizes = design, design.tables, design.tables.sizes
-        head, path, stages = np.split(np.frombuffer(record), [4, 4 + sizes.horizon])
+        head, path, stages = np.split(np.frombuffer(record), [5, 5 + sizes.horizon])
         self.excess, self._over_the_plan, self._passed = float(head[0]), bool(head[1]), int(head[2])
-        self.lapse, self._path = Lapse(int(head[3])), [int(e) for e in path]
+        self.lapse, self._terminal_step = Lapse(int(head[3])), int(head[4])
+        self._path = [int(e) for e in path]
         self._stages = stages.reshape(sizes.horizon + 1, -1)[:, : sizes.n + sizes.m]
 
     def _mode_index(self, k: int) -> int:
@@ -98,7 +99,7 @@ class RecordedPlan:
     def out_of_reach(self, *, infeasible: bool) -> str:
         """Name the first set that binds and that the plan misses. If the solver found no plan, one does."""
         sizes = self._tables.sizes
-        for k in range(1, sizes.horizon + 1) if sizes.every else filter(None, [sizes.terminal_step]):
+        for k in range(1, sizes.horizon + 1) if sizes.every else filter(None, [self._terminal_step]):
             member, v = self.mode(k).member, self._stages[k]
             with np.errstate(all="ignore"):
                 inside = all(

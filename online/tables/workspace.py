@@ -23,7 +23,7 @@ STRUCT_WORDS = {
     "sh_posed_cone": 6,
     "sh_cone_state": 22,
     "sh_rows": 8,
-    "sh_controller": 194,
+    "sh_controller": 197,
 }
 # The core counts rows and bytes in integers that may have 32 bits.
 _LARGEST = 2**31 - 1
@@ -161,7 +161,7 @@ def _step(s: Sizes, c: _Counts) -> list[Piece]:
         # This step's request and plans.
         Piece("path", s.stages, "int"),
         *_each("", "scaled_estimate input", c.stride),
-        *_each("", "given completed", forecast),
+        *_each("", "given completed held", forecast),
         Piece("recalled", forecast if s.has_tube_table else 0),
         Piece("feedback", gains),
         *_each("", "plan trial", c.variables),
@@ -183,7 +183,7 @@ def _step(s: Sizes, c: _Counts) -> list[Piece]:
         Piece("cone_offsets", s.cones * c.state),
         Piece("move", c.pad(s.move)),
         *_each("", "forecast_effect held_drift", c.state),
-        Piece("average_load", loads),
+        *_each("", "average_load last_forecast", loads),
         Piece("corral", corral if s.p + s.models > 1 else 0),
     ]
 

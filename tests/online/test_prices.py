@@ -136,3 +136,17 @@ def test_the_default_weights_of_an_export_give_way_to_prices(tmp_path):
     # (0.5 + u)^2 + R u^2 + p u is least at u = -(1 + p) / (2 + 2 R).
     inputs = np.array(run(tmp_path / "a.out").split(), float)
     np.testing.assert_allclose(inputs, [-0.25, 1, 1, -0.25, 1, -0.9 / 8], atol=1e-6)
+
+
+@pytest.mark.parametrize("safe", [False, True])
+@pytest.mark.parametrize("backend", ["native", "clarabel"])
+def test_the_cost_holds_the_last_value_of_a_forecast(backend, safe):
+    inflow = sh.Dynamics(A=1, B=-1, G=1, disturbance=sh.Polytope(lower=0, upper=2))
+    tank = sh.System(inflow, sh.Mode(sh.Polytope(lower=-50, upper=50), sh.Polytope(lower=-9, upper=9)))
+    cost = {"state_weight": 1, "input_weight": 4}
+    controller = Controller(tank, compute_sets(tank) if safe else None, horizon=6, cost=cost, backend=backend)
+    # The states are x = L (w - u) for the summing matrix L, so the optimum solves (L'L + 4 I) u = L'L w.
+    gram = np.tri(6).T @ np.tri(6)
+    best = np.linalg.solve(gram + 4 * np.eye(6), gram @ [0.2, 1.8, 1.8, 1.8, 1.8, 1.8])
+    for forecast in ([0.2, 1.8], [0.2, 1.8, np.nan, 1.8]):
+        assert controller.step([0.0], forecast=forecast).input == pytest.approx(best[:1], abs=1e-6)

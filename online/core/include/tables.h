@@ -5,7 +5,7 @@
 #ifndef SH_TABLES_H
 #define SH_TABLES_H
 
-#define SH_TABLES_FINGERPRINT 1916492303
+#define SH_TABLES_FINGERPRINT 1873924511
 #define MOST_MEMBERS 64
 #define CONE_VECTORS 7
 
@@ -15,7 +15,7 @@
     X(sh_posed_cone, 6) \
     X(sh_cone_state, 22) \
     X(sh_rows, 8) \
-    X(sh_controller, 194)
+    X(sh_controller, 197)
 
 #define SH_ARRAYS(X) \
     X(solver.problem.nodes, sh_node) \
@@ -110,6 +110,7 @@
     X(input, double) \
     X(given, double) \
     X(completed, double) \
+    X(held, double) \
     X(recalled, double) \
     X(feedback, double) \
     X(plan, double) \
@@ -136,6 +137,7 @@
     X(forecast_effect, double) \
     X(held_drift, double) \
     X(average_load, double) \
+    X(last_forecast, double) \
     X(corral, double)
 
 typedef struct {

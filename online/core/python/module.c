@@ -298,7 +298,7 @@ static PyObject *new_record(const Core *self, const sh_result *result)
     const sh_controller *controller = self->controller;
     const size_t horizon = self->tables->sizes.horizon, stride = STRIDE(PROBLEM(controller));
     const double head[] = {result->excess, controller->attempt.limits == PLANNED_LIMITS,
-                           most_passed(controller), result->lapse};
+                           most_passed(controller), result->lapse, controller->terminal_step};
     PyObject *record =
         PyBytes_FromStringAndSize(NULL, sizeof head + (horizon + (horizon + 1) * stride) * sizeof(double));
     if (!record) return NULL;

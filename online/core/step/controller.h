@@ -103,7 +103,10 @@ struct sh_controller {
     /* Forecasts are by stage, in half-widths of the box, with NaN where unknown: the request's, the last
      * plan's, and the first completed by the second. */
     double *given, *recalled, *completed;
-    /* Which of those the attempt's plan counts on, and which has all that is known. */
+    /* The last values of the request's, where it has ended; and whether the cost has to add any. */
+    double *held;
+    int holds_forecast;
+    /* Which of the first three the attempt's plan counts on, and which has all that is known. */
     const double *forecast, *full_forecast;
 
     double *feedback; /* by stage, where it depends on the path */
@@ -131,7 +134,7 @@ struct sh_controller {
     /* Scratch: vectors as wide as the terminal node, and as long as any block of rows; then by purpose. */
     double *scratch[3], *row_scratch[2];
     double *tightening, *unplanned_shares, *generators, *cone_offsets, *terms[3], *move, *shifted,
-        *forecast_effect, *average_load, *held_drift, *corral;
+        *forecast_effect, *average_load, *last_forecast, *held_drift, *corral;
 };
 
 /* Stages for a rollout to follow with feedback. After `count` of them, the laws take over, or the last is

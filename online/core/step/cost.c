@@ -213,13 +213,13 @@ static double pose_gradient(sh_controller *controller, const sh_request *request
     return constant;
 }
 
-/* Whether the plant is known to leave the plan: by the drift, in a RESUMED attempt, or by forecasts that the
- * estimate lags behind.
- */
+/* Whether the plant is expected to leave the plan: by the drift, in a RESUMED attempt, by a disturbance that
+ * goes on where its forecast ends, or by forecasts that the estimate lags behind. */
 static int is_drifting(const sh_controller *controller)
 {
     const sh_sizes *sizes = &TABLES(controller)->sizes;
-    if (TABLES(controller)->cost.offset_free || is_resumed(controller)) return 1;
+    if (TABLES(controller)->cost.offset_free || is_resumed(controller) || controller->holds_forecast)
+        return 1;
     if (!sizes->measurements) return 0;
     return has_forecast(controller, controller->forecast) ||
            largest_magnitude(controller->estimate.lag, sizes->n) > 0.0;
@@ -245,6 +245,10 @@ static void add_drift(sh_controller *controller)
         const sh_edge_table *edge = edge_at(controller, k);
         combine(next, NULL, off, n + m, edge->dynamics->columns, n);
         add_expected_load(controller, edge, full_forecast_at(controller, k), controller->average_load, next);
+        for (int j = 0; controller->holds_forecast && j < p; j++)
+            if (isnan(full_forecast_at(controller, k)[j]))
+                add_forecast(next, edge->plant_disturbance + j * PADDED(n),
+                             controller->held + k * PADDED(p) + j, 1, n);
         fill(off, 0.0, stride);
         add_forecast(off, edge->dynamics->disturbance, forecast_at(controller, k), p, n);
         for (int i = 0; i < n; i++)

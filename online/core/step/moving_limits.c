@@ -161,10 +161,18 @@ SH_INLINE sh_rows *moving_rows(const sh_controller *controller, int node, int so
     return &controller->moving_rows[2 * place + soft];
 }
 
+/* Whether the given limits bind a node, though they are not kept for ever. */
+SH_INLINE int is_planned(const sh_controller *controller, int node)
+{
+    return controller->attempt.limits == PLANNED_LIMITS && node != terminal_node(PROBLEM(controller)) &&
+           !in_backup(controller, node);
+}
+
 /* The check passes over soft rows, since nothing is promised of them. */
 SH_INLINE int is_soft(const sh_controller *controller, const sh_block *block)
 {
-    return has_moving_limits(controller) && block->rows == moving_rows(controller, block->node, 1);
+    return has_moving_limits(controller) && block->rows == moving_rows(controller, block->node, 1) &&
+           !is_planned(controller, block->node);
 }
 
 static sh_row_writer start_rows(sh_controller *controller, sh_rows *rows, int gives_way)
@@ -245,8 +253,8 @@ static const sh_rows *stage_rows(sh_controller *controller, int k, int soft)
     const int n = STATES(problem), size = n + INPUTS(problem), has_inputs = k < problem->horizon;
     const sh_limits limits = soft ? controller->limits : hard_limits(controller);
     const sh_cost_view *units = has_inputs ? edge_at(controller, k)->view : mode_at(controller, k)->view;
-    const int is_planned = controller->attempt.limits == PLANNED_LIMITS && !in_backup(controller, k);
-    sh_row_writer writer = start_rows(controller, moving_rows(controller, k, soft), soft && !is_planned);
+    sh_row_writer writer =
+        start_rows(controller, moving_rows(controller, k, soft), soft && !is_planned(controller, k));
     for (int r = 0; r < moving_count(controller); r++) {
         const int instant = instant_of(controller, k);
         const double *normal = normal_at(controller, limits, instant, r),

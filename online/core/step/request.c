@@ -67,29 +67,46 @@ static int is_in_box(const sh_controller *controller, const sh_request *request)
     return inside;
 }
 
+/* A physical value of an edge's disturbance j, in half-widths of its box, and at most so many of them. */
+SH_INLINE double in_half_widths(const sh_edge_table *edge, int j, double value, double most)
+{
+    const double w = (value - edge->disturbance_middle[j]) / edge->disturbance_width[j];
+    return fabs(w) > most ? (w > 0.0 ? most : -most) : w;
+}
+
 /* What is not finite is unknown. Past the known signals the transition is a guess, and so is its box. Values
  * there are clipped to it, so that the laws still complete every plan that reaches the sets. A backup
- * trajectory counts on none. */
+ * trajectory counts on none.
+ *
+ * Where a forecast ends, its last value is expected to hold, unless offset_free has an average. With sets,
+ * only the cost may count on that. */
 static void read_forecast(sh_controller *controller, const sh_request *request)
 {
-    const sh_sizes *sizes = &TABLES(controller)->sizes;
+    const sh_tables *tables = TABLES(controller);
+    const sh_sizes *sizes = &tables->sizes;
+    double *last = controller->last_forecast;
     controller->forecast = controller->full_forecast = controller->given;
+    controller->holds_forecast = 0;
+    for (int column = 0; column < sizes->forecasts; column++) last[column] = NAN;
     for (int k = 0; sizes->p && k < PROBLEM(controller)->horizon; k++) {
         const sh_edge_table *edge = edge_at(controller, k);
         const double most = sizes->terminal_step && k >= controller->estimate.known ? 1.0 : WILDEST_FORECAST;
-        const int row = in_backup(controller, k) ? request->forecast_steps : instant_of(controller, k);
-        double *forecast = controller->given + k * PADDED(sizes->p);
+        const int row = instant_of(controller, k);
         for (int j = 0; j < sizes->p; j++) {
-            double w = NAN;
-            if (row < request->forecast_steps && edge->forecast_column[j] >= 0.0) {
-                const double value =
-                    request->forecast[row * sizes->forecasts + (int)edge->forecast_column[j]];
-                if (fabs(value) < HUGE_VAL)
-                    w = (value - edge->disturbance_middle[j]) / edge->disturbance_width[j];
-                if (fabs(w) > most) w = w > 0.0 ? most : -most;
-            }
-            if (!same_values(&w, &forecast[j], 1)) controller->has_constraints = 0;
-            forecast[j] = w;
+            const int column = in_backup(controller, k) ? -1 : (int)edge->forecast_column[j],
+                      i = k * PADDED(sizes->p) + j;
+            double w = NAN, held = NAN;
+            if (column >= 0 && row < request->forecast_steps &&
+                fabs(request->forecast[row * sizes->forecasts + column]) < HUGE_VAL)
+                w = in_half_widths(edge, j, last[column] = request->forecast[row * sizes->forecasts + column],
+                                   most);
+            else if (column >= 0 && !isnan(last[column]) && !tables->cost.offset_free)
+                held = in_half_widths(edge, j, last[column], 1.0);
+            if (!sizes->terminal_step && isnan(w)) w = held;
+            if (!same_values(&w, &controller->given[i], 1)) controller->has_constraints = 0;
+            controller->given[i] = w;
+            controller->held[i] = held;
+            controller->holds_forecast |= isnan(w) && !isnan(held);
         }
     }
 }

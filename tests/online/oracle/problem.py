@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from online.oracle.cost import TAIL, cost_of
@@ -41,6 +42,9 @@ class Program:
         forecast = np.full((N + backup + 1, len(plant.box(self.path[0])[0])), np.nan)
         if (rows := given.get("forecast")) is not None:
             forecast[: len(rows)] = np.reshape(rows, (len(rows), -1))
+        # A forecast's last value holds: for classical MPC in the plan, and with sets in the cost.
+        held = pd.DataFrame(forecast).ffill().to_numpy()
+        forecast = forecast if self.sets else held
         # `earlier` tells what was not forecast at each step since the plan's centre was the state.
         self.forecast, self.centre, self.earlier = forecast, start, []
         if last and oracle.gains:
@@ -65,6 +69,7 @@ class Program:
         if self.earlier:
             news = np.nan_to_num(forecast[0] - plant.box(self.path[0])[0])
             self.predicted = self.points + oracle.gains.deviations(start - self.centre, news, stages)
+        self.expected = self.predicted + self.held_deviations(held, forecast, stages)
         # The constraints but for the dynamics, by what they are for.
         self.named = defaultdict(list)
         self.keep("limit", self.points[: N + 1], [plant.limits(way.source) for way in self.path], 0, self.b)
@@ -76,7 +81,19 @@ class Program:
             self.cost = cp.sum_squares(self.predicted[0, size : size + len(wanted)] - wanted)
         else:
             changes = given.get("reference"), given.get("price")
-            self.cost = cost_of(plant, oracle.cost, self.predicted, N, chosen[0], *changes)
+            self.cost = cost_of(plant, oracle.cost, self.expected, N, chosen[0], *changes)
+
+    def held_deviations(self, held, forecast, stages):
+        """Return what the held values add to each point, under the tube's feedback."""
+        plant, N, gains = self.plant, self.oracle.horizon, self.oracle.gains
+        news = np.isnan(forecast) & np.isnan(self.forecast) & ~np.isnan(held)
+        points = np.zeros((stages + 1, plant.size + plant.m))
+        for k, way in enumerate(self.path[:N] if news.any() else ()):
+            AB, c = plant.nominal(way, np.where(news[k], held[k], np.nan))
+            state = AB @ points[k] + c - plant.nominal(way)[1]
+            gain = gains.K if gains else self.sets.gain(self.path[k + 1])
+            points[k + 1] = np.append(state, gain @ state)
+        return points
 
     def solve(self):
         """Tell whether it is feasible."""
