@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError, located
 from ..model.problem import Problem, as_problem, scenario_of
-from ..online.diagnosis import ReferenceWeights, beyond_horizon
+from ..online.diagnosis import PRICE_BESIDE_DEFAULT_WEIGHTS, ReferenceWeights, beyond_horizon
 from ..sets.invariant import InvariantSets, problem_for
 from .advice.experiment import Experiment
 from .advice.fallbacks import fallback_advice
@@ -96,6 +96,8 @@ def advised_run(
     weights = ReferenceWeights(design := loop.controller.design)
     causes = weights.of_cost() + weights.of_scenario(script.references, script.output_references)
     causes.append(weights.of_step(script.schedule.reference, "scenario.schedule"))
+    if script.schedule.price and design.weighs_against_prices(None):
+        causes.append(PRICE_BESIDE_DEFAULT_WEIGHTS)
     return replace(run, advise=partial(_advice, experiment, run, causes, beyond_horizon(design)))
 
 

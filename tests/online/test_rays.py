@@ -122,7 +122,7 @@ def test_a_vehicle_stops_at_a_moving_bound_1000_km_on_as_it_does_at_the_origin()
     edge, fronts = sets.system.edges["only", "step"], 80 + np.cumsum([9.0] * 40 + [0.0] * 50 + [12.0] * 20)
     runs = []
     for origin in (0.0, 1e6, 1.3e6):
-        controller = Controller(sets.system, sets, horizon=4, cost=FAST, moving_limits=["position"], backup=0)
+        controller = Controller(sets.system, sets, horizon=4, cost=FAST, moving_limits=["position"])
         states = [np.array([origin, 10.0])]
         for front in origin + fronts:
             result = controller.step(states[-1], "only", ["step"] * 4, upper={"position": front})

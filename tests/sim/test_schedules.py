@@ -398,3 +398,13 @@ def test_worker_processes_get_the_schedule(tmp_path):
     (tmp_path / "dip.csv").unlink()
     rows = bench(problem, [8], tank_sets(), workers=2).rows
     assert [row.run.objective for row in rows[:2]] == pytest.approx([290, 290], rel=1e-4)
+
+
+def test_default_weights_beside_a_price_are_named():
+    schedule = {"t": [0], "level_price": [1.0]}
+    for cost, is_named in (
+        ({"state_reference": 5}, True),
+        ({"state_reference": 5, "state_weight": 1}, False),
+    ):
+        advice = simulate(tank(schedule=schedule), tank_sets(), cost=cost).shortfall
+        assert ("weighed by 1 against the prices" in advice) == is_named
