@@ -334,7 +334,7 @@ def test_a_frame_that_would_change_the_problem_is_refused(case):
         assert not survives(design, tables, name, (1 + 1e-6) * getattr(tables, name)), name
     # The position depends on the speed.
     design, tables = corrupted(case)
-    tables.translations[0, 1] += 1e-9
+    tables.translations[0, 1] += 1e-9 * tables.translations[0, 0]
     assert_refused(design, tables, "depends on where the frame is")
 
 
