@@ -36,16 +36,14 @@ class Design:
     With `filtering`, the cost is the distance of the first input from a wanted one, and nothing else.
     """
 
-    # What the design came from, if it has added rays to the sets.
-    unextended: tuple[Problem, InvariantSets, ControllerOptions] | None = None
+    # What the design came from, if `design_for` has added to that.
+    origin: tuple[Problem, InvariantSets, ControllerOptions] | None = None
 
     def __init__(
         self, problem: Problem, sets: InvariantSets | None, options: ControllerOptions, *, filtering: bool
     ) -> None:
         self.system = sets.system if sets else problem.system
         self.sets, self._options = sets, options
-        # Single precision needs the sets' own feedback against its rounding, and so does without this.
-        self._held_sets = sets and holding(sets, options.moving_limits)
         self.filtering, self.deadline = filtering, options.deadline or np.inf
         self.preview_follows_horizon = options.preview is None
         self._cost_table = {"input_weight": 1.0} if filtering else dict(options.cost)
@@ -63,7 +61,7 @@ class Design:
         # What a scenario or `reset` has yet to give, and why.
         self.missing = _needed_at_the_start(self.system)
         with located("controller"):
-            builder = TableBuilder(self.space, self._terms, self._held_sets, options)
+            builder = TableBuilder(self.space, self._terms, sets, options)
             self.tables = builder.tables(*self._cost_tables(cost, self._cost_table))
         self.certify(self.tables)
         if sets and self.tables.observer.decay >= 1:
@@ -85,8 +83,8 @@ class Design:
 
     def certify(self, tables: Tables, *, single: bool = False) -> None:
         """Raise CertificateError unless tables for this design carry the guarantee that they claim."""
-        if sets := self.sets if single else self._held_sets:
-            certify_tables(tables, sets, self.space.tube, single=single)
+        if self.sets:
+            certify_tables(tables, self.sets, self.space.tube, single=single)
 
     def start_from(self, state: Array | None, previous_input: Array | None) -> None:
         """Note where a new engine, or an export, starts. None keeps what was given before."""
@@ -103,13 +101,13 @@ class Design:
         tables = builder.tables(*self._cost_tables(self.cost, self._cost_table))
         return space, replace(tables, initial=self.tables.initial), builder
 
-    def without_added_rays(self) -> "Design":
-        """Return the design for the sets as they were given, with the present cost, start and deadline."""
-        if self.unextended is None:
+    def as_given(self) -> "Design":
+        """Return the design with nothing that `design_for` adds, but the present cost, start and deadline."""
+        if self.origin is None:
             return self
-        problem, sets, options = self.unextended
+        problem, sets, options = self.origin
         options = replace(options, cost=self._cost_table)
-        design = _design_along_own_rays(problem, sets, options, filtering=self.filtering)
+        design = _fitted(problem, sets, options, filtering=self.filtering)
         # The offsets along the rays come after all that a start gives.
         shared = design.space.core_states + len(design.space.carried)
         design.tables.initial[:shared] = self.tables.initial[:shared]
@@ -190,29 +188,36 @@ class Design:
 def design_for(
     problem: Problem, sets: InvariantSets | None, options: ControllerOptions, *, filtering: bool
 ) -> Design:
-    """Settle what the options leave open, beginning with the rays that the sets have to extend along."""
-    cost = None if filtering else Cost.of(problem.system, options.cost)
-    if not (sets and len(rays := rays_asked_for(sets, options, cost))):
-        return _design_along_own_rays(problem, sets, options, filtering=filtering)
-    design = _design_along_own_rays(problem, extended(sets, rays), options, filtering=filtering)
-    design.unextended = problem, sets, options
+    """Add what the limits and the cost may need: rays, laws that hold an input, and a backup trajectory."""
+    if sets is None:
+        return Design(problem, None, options, filtering=filtering)
+    rays = rays_asked_for(sets, options, None if filtering else Cost.of(problem.system, options.cost))
+    own = holding(extended(sets, rays) if len(rays) else sets, options.moving_limits)
+    by_default = options.backup is None and options.slides and options.limited_on_the_move(problem.system)
+    backup = needed_backup(own, options) if by_default else 0
+    design = _fitted(problem, own, options, filtering=filtering, default_backup=backup)
+    if own is not sets or backup:
+        design.origin = problem, sets, options
     return design
 
 
-def _design_along_own_rays(
-    problem: Problem, sets: InvariantSets | None, options: ControllerOptions, *, filtering: bool
+def _fitted(
+    problem: Problem,
+    sets: InvariantSets,
+    options: ControllerOptions,
+    *,
+    filtering: bool,
+    default_backup: int = 0,
 ) -> Design:
-    """Settle the backup trajectory, and whether the sets have to shrink."""
-    sets = sets and sets_that_follow_limits(sets, options)
-    by_default = options.backup is None and options.slides and options.limited_on_the_move(problem.system)
-    backup = needed_backup(sets, options) if sets and by_default else options.backup
+    """Shrink the sets to fit moving limits or a backup. Drop a default backup that the plant cannot have."""
+    sets, backup = sets_that_follow_limits(sets, options), default_backup or options.backup
     try:
         return Design(problem, sets, replace(options, backup=backup), filtering=filtering)
     except InputError as error:
-        if error.key != "controller.backup" or not (sets and options.slides):
+        if error.key != "controller.backup" or not options.slides:
             raise
-    # The plant cannot have this backup. Robust sets, which hold the disturbance, may just be too large.
-    if not by_default and sets.robust:
+    # Robust sets hold the disturbance, and may just be too large for the backup that was asked for.
+    if options.backup and sets.robust:
         sets = shrunk(sets, sets.system.states)
     return Design(problem, sets, options, filtering=filtering)
 

@@ -110,8 +110,8 @@ def export_files(
         )
     name, design = _prefix(values.name(name, "name")), controller.design
     if checked_precision(precision) == "single":
-        # Its rounding is bounded only within a range, which no state can then grow out of.
-        design = design.without_added_rays()
+        # Its rounding is bounded only within ranges, and by the sets' own feedback. A backup adds to it.
+        design = design.as_given()
     text = _substitutions(design, name, example, precision)
     text |= _FILTER_TEXT if isinstance(controller, SafetyFilter) else _CONTROLLER_TEXT
     templates = {

@@ -27,7 +27,7 @@ def advised_sets(problem):
     """Follow the advice that an export gives about the usual sets."""
     sets = compute_sets(problem)
     try:
-        single_tables(Controller(problem, sets).design.without_added_rays())
+        single_tables(Controller(problem, sets).design.as_given())
     except MarginError as error:
         return compute_sets(problem, margin=error.margins[0])
     return sets

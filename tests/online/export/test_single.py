@@ -218,6 +218,16 @@ def test_limits_far_from_the_origin_are_refused_by_name(tmp_path):
         export_c(Controller(problem, compute_sets(problem)), tmp_path, precision="single")
 
 
+@pytest.mark.filterwarnings("ignore:single precision bounds")
+def test_single_precision_does_without_the_default_backup():
+    problem = sh.example_problem("truck", {"controller.moving_limits": ["v0"], "controller.half_spaces": 1})
+    sets = advised_sets(problem)
+    controllers = Controller(problem, sets), Controller(problem, sets, backup=0)
+    assert controllers[0].backup > 0
+    ours, expected = (writer.export_files(own, "c", precision="single")[1] for own in controllers)
+    assert ours == expected
+
+
 def test_an_unknown_precision_or_margin_is_refused(tmp_path):
     with pytest.raises(sh.InputError, match='precision: expected "double" or "single"'):
         export_c(Controller(rail()), tmp_path, precision="half")
