@@ -33,7 +33,7 @@ _UNEXPECTED: dict[str, Any] = {
     "linestyle": "none",
 }
 _FAILURE: dict[str, Any] = {"marker": "X", "markersize": 11, "markeredgecolor": "white", "linestyle": "none"}
-# The share of a panel's height that marks one run's steps with limits not kept.
+# The share of a panel's height that marks one run's steps with limits not accepted.
 _STRIP = 0.04
 
 
@@ -147,7 +147,7 @@ class _Drawing:
         late = [(run, style) for run, style in self.styled if not all(run.limits_kept)]
         for number, (run, style) in enumerate(late, 1):
             ends = np.flatnonzero(np.diff([True, *run.limits_kept, True])).reshape(-1, 2) * run.system.dt
-            self.keys[f"limits not kept: {run.label}"] = panel.broken_barh(
+            self.keys[f"limits not accepted: {run.label}"] = panel.broken_barh(
                 [(start, end - start) for start, end in ends],
                 (1 - number * _STRIP, _STRIP),
                 transform=panel.get_xaxis_transform(),

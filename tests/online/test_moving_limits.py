@@ -126,6 +126,21 @@ def test_a_power_cut_that_cannot_last_is_kept_over_the_plan(backend, preview):
     assert result.fault == "the moving limit on heat is kept over the plan, but cannot be kept for ever"
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backup", [None, 0])
+def test_a_power_cut_at_the_end_of_the_view_brings_no_heating_in_advance(backend, backup):
+    limits = sh.Mode(sh.Polytope(lower=20, upper=70), sh.Polytope(lower=0, upper=3))
+    boiler = sh.System(sh.Dynamics(A=0.98, B=5.0, c=0.3), limits, states=["water"], inputs=["heat"])
+    options = {"moving_limits": ["water", "heat"], "horizon": 6, "backup": backup, "backend": backend}
+    controller = Controller(
+        boiler, compute_sets(boiler), cost={"state_reference": 50, "state_weight": 1}, **options
+    )
+    result = controller.step([50.0], lower={"water": 30}, upper={"heat": [3] * 6 + [0]})
+    # This input holds the water at its reference.
+    assert result.inputs == pytest.approx(np.full((6, 1), 0.14), abs=1e-6)
+    assert result.fault.startswith("the moving limit on heat is kept over the plan")
+
+
 @pytest.mark.filterwarnings("ignore:.*using polytopes")
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("least", [0.0, -7.0])
@@ -180,7 +195,7 @@ def test_a_limit_at_the_end_of_the_view_costs_nothing_by_default(backend):
     ]
     assert (plans[1].guaranteed, plans[1].limits_kept) == (True, True)
     assert plans[1].inputs == pytest.approx(plans[0].inputs, abs=1e-4)
-    assert np.abs(plans[2].inputs - plans[0].inputs).max() > 0.5
+    assert not plans[2].limits_kept
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -206,7 +206,7 @@ def test_moving_limits_and_the_steps_that_miss_them_are_drawn():
     assert figure.axes[0].lines[-1].get_ydata()[[3, 4, 12]].tolist() == [-9, 5, 5]
     (strip,) = figure.axes[0].collections[-1].get_paths()
     assert (strip.vertices[:, 0].min(), strip.vertices[:, 0].max()) == (3, 7)
-    assert {"moving limit", "limits not kept: classical, horizon 3"} <= set(legend_of(figure))
+    assert {"moving limit", "limits not accepted: classical, horizon 3"} <= set(legend_of(figure))
 
 
 def test_a_state_shown_as_another_quantity_has_its_limits_and_view_in_that():

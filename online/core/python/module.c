@@ -280,15 +280,27 @@ static PyObject *new_input(const Core *self, const sh_result *result)
     return array;
 }
 
-/* The moving limit that a solver's plan passes most, on any of its nodes. */
+/* A smaller slack is only its back-off. */
+#define USED_SLACK_INPUT 1e-6
+
+/* The moving limit that a solver's plan passes most, on any of its nodes. If it passes none, the one to blame
+ * is on an input, and is tighter than the hard one. */
 static int most_passed(const sh_controller *controller)
 {
+    if (!has_soft_limits(controller)) return 0;
     const sh_problem *problem = PROBLEM(controller);
+    const int bounded = controller->tables->sizes.bounded, last = controller->tables->sizes.instants - 1;
     const double *slacks = controller->plan + first_slack(controller);
     int worst = 0;
-    for (int k = 0; has_soft_limits(controller) && k <= problem->horizon; k++)
+    for (int k = 0; k <= problem->horizon; k++)
         for (int i = k * STRIDE(problem); i < k * STRIDE(problem) + slack_count(controller); i++)
             if (slacks[i] > slacks[worst]) worst = i;
+    for (int t = last; slacks[worst] < USED_SLACK_INPUT && t >= 0; t--)
+        for (int r = 0; r < 2 * bounded; r++)
+            if (!needs_preparing(controller, r) &&
+                *bound_at(controller, controller->limits, t, r) <
+                    *bound_at(controller, controller->memory.accepted, t, r))
+                return r % bounded;
     return worst % STRIDE(problem);
 }
 

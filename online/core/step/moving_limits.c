@@ -38,6 +38,17 @@ SH_INLINE int row_starts_now(const sh_controller *controller, int row)
            tables->moving.starts_now[(int)tables->moving.quantities[row - bounded * (row >= bounded)]] > 0.0;
 }
 
+/* Beyond the plan, a soft limit on a state makes the plant prepare, as by braking. One on an input can be
+ * obeyed whenever it comes. Preparing for it to last would only cost, as by heating in full before a power
+ * cut. */
+SH_INLINE int needs_preparing(const sh_controller *controller, int row)
+{
+    const sh_sizes *sizes = &TABLES(controller)->sizes;
+    if (row >= 2 * sizes->bounded) return 1;
+    const int quantity = (int)TABLES(controller)->moving.quantities[row % sizes->bounded];
+    return quantity < sizes->states || quantity >= sizes->states + sizes->inputs;
+}
+
 static void lift_limits(const sh_controller *controller, sh_limits limits)
 {
     for (int i = 0; i < TABLES(controller)->sizes.instants * moving_count(controller); i++)
@@ -259,7 +270,8 @@ static const sh_rows *stage_rows(sh_controller *controller, int k, int soft)
         const int instant = instant_of(controller, k);
         const double *normal = normal_at(controller, limits, instant, r),
                      bound = *bound_at(controller, limits, instant, r);
-        if (bound == HUGE_VAL || (!has_inputs && row_starts_now(controller, r))) {
+        if (bound == HUGE_VAL || (!has_inputs && row_starts_now(controller, r)) ||
+            (soft && in_backup(controller, k) && !needs_preparing(controller, r))) {
             store_row(&writer, 1.0, 1.0);
             continue;
         }
@@ -336,6 +348,7 @@ static const sh_rows *set_rows(sh_row_writer *writer, sh_limits limits, int firs
     const sh_tables *tables = TABLES(controller);
     for (int r = 0; r < moving_count(controller); r++) {
         double bound = HUGE_VAL;
+        if (writer->gives_way && !needs_preparing(controller, r)) continue;
         for (int t = first; t < tables->sizes.instants; t++) {
             const double *normal = normal_at(controller, limits, t, r);
             bound = smaller(bound, *bound_at(controller, limits, t, r));
