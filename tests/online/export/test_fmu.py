@@ -324,12 +324,13 @@ def test_a_declared_delay_makes_up_for_that_of_an_importer(tmp_path, monkeypatch
 
 @pytest.mark.slow
 def test_single_precision_follows_double_and_keeps_a_limit(tmp_path):
-    python = Controller(rail()[0], compute_sets(rail()[0], margin=1e-3), **OPTIONS)
+    # Single precision gets no backup by default.
+    python = Controller(rail()[0], compute_sets(rail()[0], margin=1e-3), backup=0, **OPTIONS)
     unit = Unit(exported(python, tmp_path / "rail.fmu", precision="single"))
     state = np.array([3.0, 0.5])
     for _ in range(8):
         unit.step(measured(state))
-        unit.agrees_with(python.step(state, "fast", ["go"] * 2), ["push"], tolerance=0.01)
+        unit.agrees_with(python.step(state, "fast", ["go"]), ["push"], tolerance=0.01)
         state = A @ state + B * unit["push"]
     unit.step({"x": -3, "v": 0, "reset": True, "push_upper": 0.1})
     assert (unit["guaranteed"], unit["limits_kept"]) == (True, True)
