@@ -20,7 +20,7 @@ def with_translations(tables: Tables, space: PlanSpace) -> Tables:
     """Add the directions that no model depends on, no near limits enclose, and every set slides along."""
     n, scale = space.n, np.max([units.scale for units in space.states.values()], axis=0)
     held = np.vstack([np.eye(n)[space.core_states :], _enclosed(space, scale)])
-    if tables.sizes.every or np.linalg.matrix_rank(held) == n:
+    if tables.sizes.every or (len(held) >= n and np.linalg.matrix_rank(held) == n):
         return tables
     models = [(edge, i) for edge in space.edges for i in range(len(space.core_edges[edge].models))]
     steps = np.unique([space.physical_map(edge, i).matrix[:, :n] for edge, i in models], axis=0)
