@@ -44,8 +44,7 @@ static void put_entry(Writer *writer, int node, int variable, double value)
 /* End a row of A, which has these entries on a node, with its entry of b. */
 static void put_row(Writer *writer, int node, double sign, const double *entries, double right_side)
 {
-    for (int j = 0; entries && j < width_of(writer->problem, node); j++)
-        put_entry(writer, node, j, sign * entries[j]);
+    for (int j = 0; j < width_of(writer->problem, node); j++) put_entry(writer, node, j, sign * entries[j]);
     put(writer, RIGHT_SIDES, right_side);
 }
 

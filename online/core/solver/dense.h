@@ -113,12 +113,6 @@ SH_INLINE void combine(double *to, const double *base, const double *factors, in
         store(to + i, combined(base ? load(base + i) : repeated(0.0), factors, count, rows + i, stride));
 }
 
-/* Add weight * vector vector' to the lower triangle, in the rows from `first` to before `end`. */
-SH_INLINE void add_outer(double *matrix, double weight, const double *vector, int first, int end, int stride)
-{
-    for (int i = first; i < end; i++) add_multiple(matrix + i * stride, weight * vector[i], vector, i + 1);
-}
-
 SH_INLINE double largest_magnitude(const double *values, int width)
 {
     pack least = repeated(0.0);

@@ -30,7 +30,7 @@ static int applies(const sh_controller *controller, sh_attempt attempt)
     if (has_tube_table(controller) || (!sizes->p && sizes->models == 1)) return 0;
     /* For b = 1, an ellipsoid has a form of its own, which its law is sure to meet. */
     const int has_own_form = sizes->p && edge_at(controller, 0)->one_step_terminal->cones_count;
-    return (!attempt.backup && (sizes->terminal_step > 1 || has_own_form)) || omits_forecast(controller);
+    return sizes->terminal_step > 1 || has_own_form || omits_forecast(controller);
 }
 
 /* Choose the forecast that an attempt counts on, and where it starts. */
