@@ -13,7 +13,7 @@ from ..certificate.plant import ProvedPlant
 from ..core.ray_cone import rays_of
 from ..core.scaling import units_of
 from ..geometry.equilibria import equilibrium_matrix
-from ..geometry.polyhedra import Mask
+from ..geometry.polyhedra import Mask, normal_sizes
 from ..model.cost import Cost, variable_names
 from ..model.options import ControllerOptions
 from ..model.system import edges_of
@@ -105,7 +105,7 @@ def _steady_motions(plant: ProvedPlant, rays: Array) -> list[_SteadyMotions]:
         size = scale[: len(edge.A), None]
         M = equilibrium_matrix(edge.A, edge.B) / size
         growth = _unit_rows(np.pad(rays, ((0, 0), (0, plant.added))) / size.T).T
-        sizes = _sizes(H * scale)
+        sizes = normal_sizes(H * scale)
         own = _SteadyMotions(
             np.hstack([M * scale, -growth]),
             -edge.c / size[:, 0] - M @ shift,
@@ -117,9 +117,5 @@ def _steady_motions(plant: ProvedPlant, rays: Array) -> list[_SteadyMotions]:
     return list(found.values())
 
 
-def _sizes(rows: Array) -> Array:
-    return np.where(rows.any(axis=1), np.abs(rows).max(axis=1), 1.0)
-
-
 def _unit_rows(rows: Array) -> Array:
-    return np.asarray(rows / _sizes(rows)[:, None])
+    return np.asarray(rows / normal_sizes(rows)[:, None])

@@ -8,6 +8,7 @@ import numpy as np
 from .. import values
 from ..core.rays import ray_text
 from ..errors import InputError, unknown
+from ..geometry.polyhedra import normal_sizes
 from ..limits import NO_BOUND
 from ..tolerances import RAY_ROUNDING
 from ..values import Array
@@ -18,11 +19,6 @@ from .floats import real_array
 _LONG_NORMAL = 1e10
 # The sequence of each quantity that has one, by its name.
 Sequences = Mapping[str, Array]
-
-
-def normal_sizes(normals: Array) -> Array:
-    """The largest entry of each normal, or 1 if all are 0."""
-    return np.where(normals.any(axis=-1), np.abs(normals).max(axis=-1), 1.0)
 
 
 def endless_limits(normals: Array) -> Array:

@@ -204,3 +204,8 @@ def hull(points: Array) -> Any:
         return ConvexHull(points)
     except RuntimeError:
         return ConvexHull(points, qhull_options="QJ")
+
+
+def normal_sizes(normals: Array) -> Array:
+    """The largest entry of each normal, or 1 if all are 0."""
+    return np.where(normals.any(axis=-1), np.abs(normals).max(axis=-1), 1.0)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .. import limits, values
 from ..errors import InputError
+from ..geometry.polyhedra import normal_sizes
 from ..values import Array
 from .cost import variable_names
 from .system import System
@@ -125,8 +126,7 @@ def _no_tighter(new: HalfSpaces, old: HalfSpaces) -> NDArray[np.bool_]:
 
 def _normalized(H: Array, h: Array) -> HalfSpaces:
     """A row means the same at any length, so make its largest entry 1."""
-    size = np.abs(H).max(axis=2)
-    size[size == 0] = 1.0
+    size = normal_sizes(H)
     with np.errstate(over="ignore"):
         return H / size[..., None], h / size
 
